@@ -1,0 +1,197 @@
+// What a FUSE driver sees of a mount. Calls reject with `FsError`. The kernel checks permissions; these calls do not.
+
+/** Names, link targets and attribute names are bytes, held one to a character (latin1). */
+export type Name = string;
+
+export const ROOT_INO = 1;
+
+export interface Time {
+  /** Negative before 1970. */
+  readonly seconds: number;
+  readonly nanos: number;
+}
+
+export interface Attributes {
+  /** Never reused. A safe integer. */
+  readonly ino: number;
+  readonly mode: number;
+  readonly nlink: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly rdev: number;
+  readonly size: number;
+  /** In units of 512 bytes. */
+  readonly blocks: number;
+  readonly atime: Time;
+  readonly mtime: Time;
+  readonly ctime: Time;
+  /** Differs whenever the bytes of a file may differ. */
+  readonly dataVersion: number;
+  /** How long the kernel may keep these, counted from the turn of the event loop in which the call resolved. */
+  readonly cacheMs: number;
+}
+
+export interface Lookup {
+  /** Undefined when the name does not exist. */
+  readonly attributes: Attributes | undefined;
+  /** How long the kernel may remember that the name leads there, or nowhere. */
+  readonly cacheMs: number;
+}
+
+export interface Found extends Lookup {
+  readonly attributes: Attributes;
+}
+
+export interface DirectoryEntry extends Lookup {
+  readonly name: Name;
+  readonly ino: number;
+  /** The S_IFMT bits. */
+  readonly type: number;
+  /** Where a listing goes on after this entry. It stays valid whatever happens to the directory. */
+  readonly offset: number;
+  /** Given only when they are at hand. */
+  readonly attributes: Attributes | undefined;
+}
+
+export interface NewInode {
+  /** With the S_IFMT bits, and before the umask: a default ACL takes the umask's place. */
+  readonly mode: number;
+  readonly umask: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly rdev?: number;
+  /** For a symbolic link. */
+  readonly target?: Name;
+}
+
+export interface AttributeChanges {
+  readonly mode?: number;
+  readonly uid?: number;
+  readonly gid?: number;
+  readonly size?: number;
+  readonly atime?: Time | 'now';
+  readonly mtime?: Time | 'now';
+  /** Clears setuid, and setgid if the group may execute. */
+  readonly dropPrivileges?: boolean;
+}
+
+/** An open file or directory. While one exists, on any mount, the inode outlives its names. */
+export type Handle = number;
+
+export interface Opened {
+  readonly handle: Handle;
+  readonly attributes: Attributes;
+}
+
+export interface WriteOptions {
+  /** Writes at the end of the file, wherever that is by then, and ignores the offset. */
+  readonly append?: boolean;
+  readonly dropPrivileges?: boolean;
+}
+
+/** The file's `dataVersion` just before and just after a change: tells a driver whether its pages are still current. */
+export interface DataChange {
+  readonly before: number;
+  readonly after: number;
+}
+
+export interface FileLock {
+  /** `flock` locks and `fcntl` locks do not see each other. */
+  readonly family: 'posix' | 'flock';
+  /** The kernel's lock owner, as text. */
+  readonly owner: string;
+  readonly type: 'read' | 'write' | 'unlock';
+  readonly start: number;
+  /** Inclusive; `Number.MAX_SAFE_INTEGER` reaches to the end of any file. */
+  readonly end: number;
+  /** 0 for a lock that another mount holds. */
+  readonly pid: number;
+}
+
+export interface Usage {
+  readonly totalBytes: number;
+  readonly freeBytes: number;
+  readonly inodes: number;
+}
+
+/** What a driver does for the file system when a lease ends. */
+export interface KernelCache {
+  /**
+   * Resolves once the kernel will no longer use what it was told of these inodes (attributes, pages, and the names in
+   * those that are directories) without asking again. Never takes much longer than the longest `cacheMs` still running.
+   */
+  invalidate(inos: readonly number[]): Promise<void>;
+}
+
+export interface FileSystem {
+  /** Until this is called, every `cacheMs` is 0. */
+  attachKernelCache(cache: KernelCache): void;
+  /**
+   * Runs `call`, which makes one call to this file system before it first awaits. Aborting `signal` makes that call
+   * reject with EINTR if it is waiting and has changed nothing, or if its partition is out of reach.
+   */
+  interruptible<T>(signal: { readonly aborted: boolean }, call: () => Promise<T>): Promise<T>;
+
+  lookup(parent: number, name: Name): Promise<Lookup>;
+  getattr(ino: number): Promise<Attributes>;
+  setattr(ino: number, changes: AttributeChanges, handle?: Handle): Promise<Attributes>;
+  readlink(ino: number): Promise<Name>;
+  /** Makes any kind of inode. EEXIST if the name is taken, even when an earlier lookup said that it was free. */
+  make(parent: number, name: Name, inode: NewInode): Promise<Found>;
+  /** Makes a regular file and opens it; with no name, as O_TMPFILE does. */
+  create(parent: number, name: Name | undefined, inode: NewInode): Promise<Found & Opened>;
+  link(ino: number, parent: number, name: Name): Promise<Found>;
+  unlink(parent: number, name: Name): Promise<void>;
+  rmdir(parent: number, name: Name): Promise<void>;
+  rename(parent: number, name: Name, newParent: number, newName: Name, mode?: 'noreplace' | 'exchange'): Promise<void>;
+
+  /** ESTALE, here and elsewhere, means that the inode is gone; the kernel then looks its path up again. */
+  open(ino: number): Promise<Opened>;
+  /** Short only at the end of the file. The parts must not be changed. */
+  read(handle: Handle, offset: number, length: number): Promise<{ parts: Buffer[]; dataVersion: number }>;
+  /** `data` is copied before this first awaits, so a driver may reuse its buffer. */
+  write(handle: Handle, offset: number, data: Buffer, options?: WriteOptions): Promise<DataChange>;
+  /** On each `close`: frees the owner's fcntl locks, and reports writes that are known to be lost. */
+  flush(handle: Handle, lockOwner: string): Promise<void>;
+  /** For a directory, covers everything that this mount did before. */
+  fsync(handle: Handle): Promise<void>;
+  /** Also frees the flock locks that were taken through the handle. */
+  release(handle: Handle): Promise<void>;
+  /** Some entries after `offset`, starting with `.` and `..` at offset 0; none at the end. */
+  readdir(handle: Handle, offset: number, limit: number): Promise<DirectoryEntry[]>;
+
+  fallocate(
+    handle: Handle,
+    offset: number,
+    length: number,
+    mode: { zero: boolean; keepSize: boolean },
+  ): Promise<DataChange>;
+  seek(handle: Handle, offset: number, whence: 'data' | 'hole'): Promise<number>;
+  /** Shares blocks where it can. May copy less than `length`. */
+  copyRange(
+    from: Handle,
+    fromOffset: number,
+    to: Handle,
+    toOffset: number,
+    length: number,
+  ): Promise<DataChange & { copied: number }>;
+
+  /** Undefined when there is no such attribute. */
+  getxattr(ino: number, name: Name): Promise<Buffer | undefined>;
+  listxattr(ino: number): Promise<Name[]>;
+  /** Setting an access ACL sets the mode too, and `dropSetgid` then clears that bit. `value` is copied at once. */
+  setxattr(
+    ino: number,
+    name: Name,
+    value: Buffer,
+    options?: { only?: 'create' | 'replace'; dropSetgid?: boolean },
+  ): Promise<void>;
+  removexattr(ino: number, name: Name): Promise<void>;
+
+  /** A lock that stands in the way of this one, if there is any. */
+  testLock(handle: Handle, lock: FileLock): Promise<FileLock | undefined>;
+  /** EAGAIN if it is held and `wait` is false. */
+  setLock(handle: Handle, lock: FileLock, wait: boolean): Promise<void>;
+
+  statfs(ino: number): Promise<Usage>;
+}

@@ -1,0 +1,44 @@
+export const MAX_BLOCK_BYTES = 1 << 20;
+
+/** Unique for ever, and chosen by the writer. Printable ASCII, at most 64 characters. */
+export type BlockId = string;
+
+/** Which regions keep a block. */
+export interface Placement {
+  readonly regions: readonly string[];
+  /** A write returns once the block is durable in this many of them. It reaches the rest in the background. */
+  readonly durableIn: number;
+}
+
+export interface BlockCopy {
+  readonly region: string;
+  /** A node, or the bucket of an object store. */
+  readonly holder: string;
+  readonly state: 'present' | 'missing' | 'corrupt' | 'unreachable';
+}
+
+export class BlockError extends Error {
+  override readonly name = 'BlockError';
+
+  /** `full`: no room. `lost`: every holder answered, and none has a good copy. `unreachable`: worth another try. */
+  constructor(
+    readonly reason: 'full' | 'lost' | 'unreachable',
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+/** Immutable blocks, as a mount or a node sees them. Calls fall over between copies, then reject with `BlockError`. */
+export interface Blocks {
+  /** Idempotent. Blocks written in one turn of the event loop share messages and fsyncs. `data` must not change. */
+  write(id: BlockId, data: Buffer, placement: Placement): Promise<void>;
+  /** Verified bytes from the nearest good copy: in `regions` if it can, or else anywhere. */
+  read(id: BlockId, offset: number, length: number, regions: readonly string[]): Promise<Buffer>;
+  /** Makes a stored block durable under another placement too. `from` are the regions that should have it now. */
+  spread(id: BlockId, from: readonly string[], placement: Placement): Promise<void>;
+  locate(id: BlockId, regions: readonly string[]): Promise<BlockCopy[]>;
+  /** Room for users' data in a region, after replication. */
+  capacity(region: string): Promise<{ totalBytes: number; freeBytes: number }>;
+  close(): void;
+}

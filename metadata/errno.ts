@@ -1,0 +1,56 @@
+/** Linux's numbers, which are also the ones stored and sent. */
+export const ERRNO = {
+  EPERM: 1,
+  ENOENT: 2,
+  EINTR: 4,
+  EIO: 5,
+  ENXIO: 6,
+  E2BIG: 7,
+  EBADF: 9,
+  EAGAIN: 11,
+  EACCES: 13,
+  EBUSY: 16,
+  EEXIST: 17,
+  EXDEV: 18,
+  ENOTDIR: 20,
+  EISDIR: 21,
+  EINVAL: 22,
+  EFBIG: 27,
+  ENOSPC: 28,
+  EROFS: 30,
+  EMLINK: 31,
+  ERANGE: 34,
+  EDEADLK: 35,
+  ENAMETOOLONG: 36,
+  ENOLCK: 37,
+  ENOSYS: 38,
+  ENOTEMPTY: 39,
+  ENODATA: 61,
+  EOPNOTSUPP: 95,
+  ESTALE: 116,
+} as const;
+
+export type ErrorCode = keyof typeof ERRNO;
+
+/** An expected outcome of a file system call. It has no stack, since builds provoke thousands a second. */
+export class FsError extends Error {
+  override readonly name = 'FsError';
+
+  constructor(
+    readonly code: ErrorCode,
+    detail?: string,
+  ) {
+    const limit = Error.stackTraceLimit;
+    Error.stackTraceLimit = 0;
+    super(detail ? `${code}: ${detail}` : code);
+    Error.stackTraceLimit = limit;
+  }
+
+  get errno(): number {
+    return ERRNO[this.code];
+  }
+}
+
+export function codeOfErrno(errno: number): ErrorCode {
+  return (Object.keys(ERRNO) as ErrorCode[]).find((code) => ERRNO[code] === errno) ?? 'EIO';
+}
