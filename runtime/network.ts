@@ -1,6 +1,9 @@
 /** No message may be larger; a connection that carries one is closed. */
 export const MAX_MESSAGE_BYTES = 16 << 20;
 
+/** A connection on which more than this waits to be sent is closed. */
+export const MAX_QUEUED_BYTES = 64 << 20;
+
 export type Role = 'node' | 'mount' | 'admin';
 
 /** Who is calling, as the transport has authenticated it. */

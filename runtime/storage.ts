@@ -43,6 +43,7 @@ export interface Store extends StoreReader {
 export interface AppendFile {
   /** Counts appends that are still under way, so it is the offset of the next one. */
   readonly size: number;
+  /** Once an append has failed, so does every later one, until the file is opened again. Reads and syncs go on. */
   append(parts: readonly Uint8Array[]): Promise<void>;
   /** Makes the appends that were called before it durable, and the file's name too. */
   sync(): Promise<void>;

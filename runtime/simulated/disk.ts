@@ -1,0 +1,121 @@
+import { UserError } from '../errors.js';
+import type { Disk } from '../storage.js';
+import { IoQueue, type Device, type DiskOperation } from './device.js';
+import { FileImage, SimulatedFile } from './file.js';
+import type { Incarnation } from './incarnation.js';
+import type { SeededRandom } from './random.js';
+import type { Scheduler } from './scheduler.js';
+import { SimulatedStore, StoreImage } from './store.js';
+
+/** How much of what was not synced a crash takes. `none` is a killed process on a machine that stays up. */
+export type Loss = 'random' | 'all' | 'none';
+
+/** One machine's disk, which outlives its processes. The public fields are switches for scenarios. */
+export class SimulatedDisk implements Device {
+  /** Appends and puts fail. Deletes still work. */
+  full = false;
+  capacityBytes = 2 ** 40;
+  /** Syncs succeed and make nothing durable: for proving that a checker notices. */
+  syncLies = false;
+  private readonly stores = new Map<string, StoreImage>();
+  private readonly files = new Map<string, FileImage>();
+
+  constructor(
+    private readonly scheduler: Scheduler,
+    readonly random: SeededRandom,
+    public latencyMs: (operation: DiskOperation) => number,
+  ) {}
+
+  get usedBytes(): number {
+    let bytes = 0;
+    for (const store of this.stores.values()) bytes += store.latest.bytes;
+    for (const file of this.files.values()) bytes += file.size;
+    return bytes;
+  }
+
+  get storeNames(): string[] {
+    return [...this.stores.keys()];
+  }
+
+  get fileNames(): string[] {
+    return [...this.files.keys()];
+  }
+
+  hasRoomFor(bytes: number): boolean {
+    return !this.full && this.usedBytes + bytes <= this.capacityBytes;
+  }
+
+  /** Damages a file, by default any byte of any. Returns where, or undefined if there is no such byte. */
+  flipFileByte(name?: string, offset?: number): { name: string; offset: number } | undefined {
+    const candidates = [...this.files].filter(([key, file]) => (name ?? key) === key && file.size > (offset ?? 0));
+    if (candidates.length === 0) return undefined;
+    const [chosen, file] = this.random.pick(candidates);
+    offset ??= this.random.below(file.size);
+    file.flipByte(offset);
+    return { name: chosen, offset };
+  }
+
+  /** Damages a value in a store, by default any. Returns its key, or undefined if there is no such value. */
+  flipValueByte(store: string, key?: string): string | undefined {
+    return this.stores.get(store)?.flipByte(key);
+  }
+
+  crash(loss: Loss): void {
+    if (loss === 'none') return;
+    const keep = (unsynced: number): number => {
+      if (loss === 'all' || this.random.chance(0.25)) return 0;
+      return this.random.chance(0.25) ? unsynced : this.random.below(unsynced + 1);
+    };
+    for (const store of this.stores.values()) store.crash(keep);
+    for (const [name, file] of this.files) {
+      if (file.syncedSize === undefined && keep(1) === 0) this.files.delete(name);
+      else file.crash(keep, this.random);
+    }
+  }
+
+  wipe(): void {
+    this.stores.clear();
+    this.files.clear();
+  }
+
+  /** The disk as one process sees it. */
+  attach(owner: Incarnation): Disk {
+    const newQueue = (): IoQueue => new IoQueue(this.scheduler, this, owner);
+    const io = newQueue();
+    const locked = new Set<string>();
+    return {
+      openStore: (name) =>
+        io.inOrder('write', () => {
+          if (locked.has(name)) throw new UserError(`the store ${name} is in use`);
+          locked.add(name);
+          const image = this.stores.get(name) ?? new StoreImage(this.random);
+          this.stores.set(name, image);
+          return new SimulatedStore(image, newQueue(), () => locked.delete(name));
+        }),
+      openFile: (name) =>
+        io.inOrder('write', () => {
+          const image = this.files.get(name) ?? new FileImage();
+          this.files.set(name, image);
+          return new SimulatedFile(image, newQueue());
+        }),
+      list: (folder) => io.inOrder('read', () => this.namesIn(folder)),
+      remove: (name) =>
+        io.inOrder('write', () => {
+          if (locked.has(name)) throw new Error(`the store ${name} is still open`);
+          this.stores.delete(name);
+          this.files.delete(name);
+        }),
+      space: () =>
+        io.read(() => ({
+          totalBytes: this.capacityBytes,
+          freeBytes: this.full ? 0 : Math.max(0, this.capacityBytes - this.usedBytes),
+        })),
+    };
+  }
+
+  private namesIn(folder: string): string[] {
+    const prefix = folder === '' || folder === '.' ? '' : folder.replace(/\/?$/, '/');
+    const below = [...this.storeNames, ...this.fileNames].filter((name) => name.startsWith(prefix));
+    return [...new Set(below.map((name) => name.slice(prefix.length).split('/')[0] as string))].sort();
+  }
+}

@@ -1,0 +1,86 @@
+import { DiskFullError, type AppendFile } from '../storage.js';
+import type { IoQueue } from './device.js';
+import type { SeededRandom } from './random.js';
+
+/** What a file keeps on its disk. */
+export class FileImage {
+  size = 0;
+  /** Undefined until the first sync, which also makes the name durable. */
+  syncedSize: number | undefined;
+  private buffer = Buffer.alloc(0);
+
+  append(part: Uint8Array): void {
+    if (this.size + part.length > this.buffer.length) {
+      const larger = Buffer.allocUnsafe(2 * (this.size + part.length));
+      this.buffer.copy(larger, 0, 0, this.size);
+      this.buffer = larger;
+    }
+    this.buffer.set(part, this.size);
+    this.size += part.length;
+  }
+
+  read(offset: number, length: number): Buffer {
+    return Buffer.from(this.buffer.subarray(offset, Math.min(offset + length, this.size)));
+  }
+
+  /** `keep(n)` says how many of n unsynced bytes survive. With `tear`, a stretch of those may be zeros or noise. */
+  crash(keep: (unsynced: number) => number, tear: SeededRandom | undefined): void {
+    const synced = this.syncedSize ?? 0;
+    this.size = synced + keep(this.size - synced);
+    this.syncedSize = this.size;
+    if (this.size === synced || !tear?.chance(0.5)) return;
+    const start = synced + tear.below(this.size - synced);
+    const length = 1 + tear.below(Math.min(this.size - start, 4096));
+    this.buffer.set(tear.chance(0.5) ? tear.bytes(length) : Buffer.alloc(length), start);
+  }
+
+  flipByte(offset: number): void {
+    this.buffer.writeUInt8(this.buffer.readUInt8(offset) ^ 0xff, offset);
+  }
+}
+
+export class SimulatedFile implements AppendFile {
+  private closed = false;
+  private failure: Error | undefined;
+
+  constructor(
+    private readonly image: FileImage,
+    private readonly io: IoQueue,
+  ) {}
+
+  get size(): number {
+    return this.image.size;
+  }
+
+  append(parts: readonly Uint8Array[]): Promise<void> {
+    if (this.closed || !this.io.owner.alive) return this.rejectAsClosed();
+    const bytes = parts.reduce((sum, part) => sum + part.length, 0);
+    if (!this.io.device.hasRoomFor(bytes)) this.failure ??= new DiskFullError('the disk is full');
+    if (this.failure) return this.io.reject(this.failure);
+    for (const part of parts) this.image.append(part);
+    return this.io.inOrder('write', () => undefined);
+  }
+
+  sync(): Promise<void> {
+    if (this.closed) return this.rejectAsClosed();
+    const { size } = this.image;
+    return this.io.inOrder('sync', () => {
+      if (!this.io.device.syncLies) this.image.syncedSize = Math.max(size, this.image.syncedSize ?? 0);
+    });
+  }
+
+  read(offset: number, length: number): Promise<Buffer> {
+    if (this.closed) return this.rejectAsClosed();
+    const bytes = this.image.read(offset, length);
+    return this.io.read(() => bytes);
+  }
+
+  close(): Promise<void> {
+    this.closed = true;
+    return this.io.inOrder('write', () => undefined);
+  }
+
+  private rejectAsClosed(): Promise<never> {
+    return this.io.reject(new Error('the file is closed'));
+  }
+}
