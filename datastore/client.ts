@@ -1,0 +1,95 @@
+import type { Request } from '../proto/generated/blocks.js';
+import { present } from '../proto/wire.js';
+import { UserError, type LiveTopology, type Runtime } from '../runtime/index.js';
+import { MAX_BLOCK_BYTES, type BlockCopy, type BlockId, type Blocks, type Placement } from './blocks.js';
+import { seal, spanOf } from './checksums.js';
+import { checkId, errorOf, expectOk, locateIn } from './wire/answers.js';
+import { Peers, type Attempt } from './wire/peers.js';
+import { findPages } from './wire/reading.js';
+
+const WRITE_PATIENCE_MS = 10_000;
+
+export interface BlockClientOptions {
+  readonly runtime: Runtime;
+  readonly topology: LiveTopology;
+  /** The region that the caller is in. */
+  readonly region: string;
+}
+
+/** Bad arguments, and calls that the caller's role does not allow, reject with `UserError`. */
+export class BlockClient implements Blocks {
+  private readonly peers: Peers;
+
+  constructor({ runtime, topology, region }: BlockClientOptions) {
+    this.peers = new Peers(runtime, topology, region);
+  }
+
+  async write(id: BlockId, data: Buffer, placement: Placement): Promise<void> {
+    if (data.length < 1 || data.length > MAX_BLOCK_BYTES) {
+      throw new UserError(`a block holds 1 to ${MAX_BLOCK_BYTES} bytes, not ${data.length}`);
+    }
+    await this.place({ kind: 'write', id, sums: seal(id, data).sums, ...this.checked(placement) }, data);
+  }
+
+  /** Shorter than `length` if the block ends first. */
+  async read(id: BlockId, offset: number, length: number, regions: readonly string[]): Promise<Buffer> {
+    checkId(id);
+    if (![offset, length].every((value) => Number.isInteger(value) && value >= 0 && value <= MAX_BLOCK_BYTES)) {
+      throw new UserError(`${length} bytes at ${offset} is not a range of a block`);
+    }
+    const found = await findPages(this.peers, { id, offset, length, regions });
+    if (found.outcome !== 'ok') throw errorOf(found);
+    if (found.failures.length > 0) this.reportBadCopies(id, regions, found.failures);
+    const from = offset - spanOf(found.run.blockBytes, offset, length).start;
+    const bytes = found.run.data.subarray(from, from + length);
+    // A small view that ends up in a cache would keep its whole message alive.
+    return bytes.length * 2 < bytes.buffer.byteLength ? Buffer.from(bytes) : bytes;
+  }
+
+  async spread(id: BlockId, from: readonly string[], placement: Placement): Promise<void> {
+    await this.place({ kind: 'spread', id, from: [...from], ...this.checked(placement) });
+  }
+
+  async locate(id: BlockId, regions: readonly string[]): Promise<BlockCopy[]> {
+    checkId(id);
+    return (await Promise.all(regions.map((region) => locateIn(this.peers, region, [id], false)))).flat(2);
+  }
+
+  async capacity(region: string): Promise<{ totalBytes: number; freeBytes: number }> {
+    return present(expectOk(await this.peers.ask('', [region], { kind: 'capacity' })).space, 'space');
+  }
+
+  close(): void {
+    this.peers.close();
+  }
+
+  private checked({ regions, durableIn }: Placement): { regions: string[]; durableIn: number } {
+    const unknown = regions.find((region) => !this.peers.topology.current.regions.includes(region));
+    if (unknown !== undefined) throw new UserError(`there is no region ${JSON.stringify(unknown)}`);
+    if (!Number.isInteger(durableIn) || durableIn < 1 || durableIn > regions.length) {
+      throw new UserError(`a block cannot be durable in ${durableIn} of ${regions.length} regions`);
+    }
+    return { regions: [...regions], durableIn };
+  }
+
+  private async place(request: Request & { kind: 'write' | 'spread' }, payload?: Buffer): Promise<void> {
+    const { id, regions } = request;
+    checkId(id);
+    expectOk(
+      await this.peers.ask(id, regions, request, {
+        payload,
+        patienceMs: WRITE_PATIENCE_MS,
+        final: ({ outcome }) => outcome === 'missing' || (outcome === 'full' && regions.length === 1),
+      }),
+    );
+  }
+
+  /** Read-repair. One node of a region is enough for missing copies, since it mends them all. */
+  private reportBadCopies(id: BlockId, regions: readonly string[], failures: readonly Attempt[]): void {
+    const untold = new Set(regions);
+    for (const { node, answer } of failures) {
+      const firstMissing = answer.outcome === 'missing' && untold.delete(this.peers.topology.regionOf(node) ?? '');
+      if (firstMissing || answer.outcome === 'corrupt') void this.peers.call(node, { kind: 'mend', id });
+    }
+  }
+}

@@ -1,0 +1,78 @@
+// Delivers the blocks that other regions are still owed.
+import type { NodeRuntime } from '../../runtime/index.js';
+import type { BlockId } from '../blocks.js';
+import type { BlockStore } from '../store/block-store.js';
+import type { Peers } from '../wire/peers.js';
+import { Chore, inParallel } from './pacing.js';
+import { speaksForRegion } from './regions.js';
+
+const PERIOD_MS = 2000;
+/** A younger debt is most likely being paid by the write that made it. */
+const GRACE_MS = 4000;
+const PAGE = 512;
+const DELIVERIES_AT_ONCE = 64;
+/** After this many failures in a row a region is left alone until the next pass. */
+const MAX_FAILURES = 8;
+
+export class Backlog {
+  private readonly chore: Chore;
+  /** Where a pass that gave up had got to, so that blocks which cannot be delivered do not hold up the others. */
+  private readonly cursors = new Map<string, BlockId>();
+  private skipGrace = false;
+
+  constructor(
+    private readonly runtime: NodeRuntime,
+    private readonly store: BlockStore,
+    private readonly peers: Peers,
+  ) {
+    this.chore = new Chore(runtime, 'backlog', () => this.pass());
+    this.chore.within(PERIOD_MS);
+  }
+
+  now(): Promise<void> {
+    this.skipGrace = true;
+    return this.chore.now();
+  }
+
+  stop(): Promise<void> {
+    return this.chore.stop();
+  }
+
+  private async pass(): Promise<number> {
+    const graceMs = this.skipGrace ? 0 : GRACE_MS;
+    if (this.skipGrace) this.cursors.clear();
+    this.skipGrace = false;
+    if (this.store.catalog.totals.debts > 0) {
+      await Promise.all(this.peers.topology.current.regions.map((region) => this.pay(region, graceMs)));
+    }
+    return PERIOD_MS;
+  }
+
+  private async pay(region: string, graceMs: number): Promise<void> {
+    let after = this.cursors.get(region) ?? '';
+    let failures = 0;
+    this.cursors.delete(region);
+    while (!this.chore.stopped) {
+      const page = await this.store.catalog.debts(region, after, PAGE);
+      if (page.length === 0) return;
+      const nowMs = this.runtime.clock.wallMs();
+      await inParallel(page, DELIVERIES_AT_ONCE, async ({ id, sinceMs }) => {
+        if (failures >= MAX_FAILURES) return;
+        after = id;
+        if (Math.abs(nowMs - sinceMs) < graceMs) return;
+        failures = (await this.deliver(id, region)) ? 0 : failures + 1;
+      });
+      if (failures >= MAX_FAILURES) return void this.cursors.set(region, after);
+    }
+  }
+
+  /** The region pulls the block, so it travels once however many nodes owe it. Returns whether the debt is over. */
+  private async deliver(id: BlockId, region: string): Promise<boolean> {
+    const request = { kind: 'adopt' as const, id, from: [this.peers.region], revive: false };
+    const { outcome } = await this.peers.ask(id, [region], request, { final: speaksForRegion });
+    // `missing` means that no node anywhere has a good copy to deliver.
+    if (outcome !== 'ok' && outcome !== 'deleted' && outcome !== 'missing') return false;
+    await this.store.edit((edit) => edit.settle(id, region));
+    return true;
+  }
+}

@@ -1,0 +1,155 @@
+import type { BlockServerStatus, Request } from '../../proto/generated/blocks.js';
+import { UserError, type Caller, type LiveTopology, type NodeRuntime } from '../../runtime/index.js';
+import type { BlockId } from '../blocks.js';
+import { BlockStore, type StoreOptions } from '../store/block-store.js';
+import type { Answer } from '../wire/frames.js';
+import { Peers } from '../wire/peers.js';
+import { Backlog } from './backlog.js';
+import { Compaction } from './compaction.js';
+import { Endpoint } from './endpoint.js';
+import { Holder } from './holder.js';
+import type { Keeper } from './keeper.js';
+import { Neighbours } from './neighbours.js';
+import { Regions } from './regions.js';
+import { Repair, type RepairOptions } from './repair.js';
+import { RingKeeper } from './ring-keeper.js';
+import { Scrub, type ScrubOptions } from './scrub.js';
+
+/** Readers' complaints beyond this many at once are dropped; repair and the scrub find the same faults later. */
+const MAX_MENDS = 256;
+
+export interface BlockServerOptions extends StoreOptions, RepairOptions, ScrubOptions {
+  readonly runtime: NodeRuntime;
+  readonly topology: LiveTopology;
+}
+
+/** One node's part of the block store. */
+export class BlockServer {
+  private readonly incarnation: number;
+  private readonly neighbours: Neighbours;
+  private readonly holder: Holder;
+  private readonly keeper: Keeper;
+  private readonly regions: Regions;
+  private readonly repair: Repair;
+  private readonly backlog: Backlog;
+  private readonly scrub: Scrub;
+  private readonly compaction: Compaction;
+  private readonly endpoint: Endpoint;
+  private readonly mending = new Set<BlockId>();
+  private stopping: Promise<void> | undefined;
+
+  private constructor(
+    private readonly options: BlockServerOptions,
+    private readonly store: BlockStore,
+    private readonly peers: Peers,
+  ) {
+    const { runtime, topology } = options;
+    this.incarnation = runtime.random.id();
+    this.neighbours = new Neighbours(runtime.node, peers);
+    this.holder = new Holder(runtime, store, peers);
+    this.keeper = new RingKeeper(this.neighbours, this.holder, store);
+    this.regions = new Regions(this.neighbours, this.keeper);
+    this.repair = new Repair(runtime, store, this.holder, this.neighbours, options);
+    this.backlog = new Backlog(runtime, store, peers);
+    this.scrub = new Scrub(runtime, store, this.holder, options);
+    this.compaction = new Compaction(runtime, store);
+    this.endpoint = new Endpoint(runtime, topology, (request, payload, caller) =>
+      this.handle(request, payload, caller),
+    );
+  }
+
+  static async start(options: BlockServerOptions): Promise<BlockServer> {
+    const { runtime, topology } = options;
+    const region = topology.regionOf(runtime.node);
+    if (region === undefined) throw new UserError(`the cluster has no node ${JSON.stringify(runtime.node)}`);
+    return new BlockServer(options, await BlockStore.open(runtime, options), new Peers(runtime, topology, region));
+  }
+
+  status(): BlockServerStatus {
+    const { blocks, bytes, corrupt, debts } = this.store.catalog.totals;
+    const draining = !this.neighbours.ring.members.includes(this.neighbours.self);
+    return {
+      blocks,
+      bytes,
+      corrupt,
+      corruptFound: this.holder.corruptFound,
+      backlog: debts,
+      ...this.repair.status(),
+      drained: draining && blocks === 0 && debts === 0 && this.store.idle,
+      diskBytes: this.store.diskBytes,
+      garbageBytes: this.compaction.garbageBytes,
+      ...this.store.space,
+    };
+  }
+
+  stop(): Promise<void> {
+    return (this.stopping ??= this.shutDown());
+  }
+
+  private async shutDown(): Promise<void> {
+    this.endpoint.close();
+    const chores = [this.repair, this.backlog, this.scrub, this.compaction].map((chore) => chore.stop());
+    this.peers.close();
+    await Promise.all(chores);
+    await this.store.close();
+  }
+
+  private handle(request: Request, data: Buffer, caller: Caller): Answer | Promise<Answer> {
+    const { keeper, holder } = this;
+    const outcome = 'ok';
+    switch (request.kind) {
+      case 'ping':
+        return { outcome, pulse: { incarnation: this.incarnation, failedCopies: this.neighbours.failedCopies } };
+      case 'status':
+        return this.store.room.measure().then(() => ({ outcome, status: this.status() }));
+      case 'read':
+        return keeper.read(request.id, request.offset, request.length);
+      case 'mend':
+        this.mend(request.id, !caller.readOnly);
+        return { outcome };
+      case 'locate':
+        return keeper.locate(request.ids, request.verify).then((items) => ({ outcome, findings: { items } }));
+      case 'capacity':
+        return keeper.capacity().then((space) => ({ outcome, space }));
+      case 'write':
+        return this.regions.write({ id: request.id, sums: request.sums, data }, request);
+      case 'spread':
+        return this.regions.spread(request);
+      case 'list':
+        return keeper.list(request).then((listing) => ({ outcome, listing }));
+      case 'remove':
+        return keeper
+          .remove(request.ids)
+          .then((unreachable) => ({ outcome, listing: { ids: [], more: false, unreachable } }));
+      case 'compact':
+        return this.compaction.now().then(() => ({ outcome, status: this.status() }));
+      case 'repair':
+        return Promise.all([this.repair.now(), this.backlog.now()]).then(() => ({ outcome, status: this.status() }));
+      case 'adopt':
+        return keeper.adopt({ ...request, owed: [] });
+      case 'copy':
+        return holder.put({ id: request.id, sums: request.sums, data }, { owed: request.owed, revive: true });
+      case 'fetch':
+        return holder.fetch(request);
+      case 'owe':
+        return holder.owe(request.id, request.regions);
+      case 'settle':
+        return holder.settle(request.id, request.regions);
+      case 'probe':
+        return holder.probe(request.ids, request.verify).then((items) => ({ outcome, findings: { items } }));
+      case 'listOwn':
+        return holder.list(request).then((listing) => ({ outcome, listing }));
+      case 'removeOwn':
+        return holder.remove(request.ids).then(() => ({ outcome }));
+    }
+  }
+
+  private mend(id: BlockId, mayImport: boolean): void {
+    if (this.mending.has(id) || this.mending.size >= MAX_MENDS) return;
+    this.mending.add(id);
+    this.keeper
+      .mend(id, mayImport)
+      .catch((error: unknown) => this.options.runtime.log.debug({ id, err: error }, 'a block could not be mended'))
+      .finally(() => this.mending.delete(id));
+  }
+}

@@ -1,0 +1,153 @@
+// The door of a block server: who may ask what, what is well formed, and how much may be in progress.
+import { Calls, Replies, type Reply, type Request } from '../../proto/generated/blocks.js';
+import {
+  DiskFullError,
+  messageOf,
+  type Caller,
+  type Connection,
+  type Listener,
+  type LiveTopology,
+  type Receiver,
+  type Runtime,
+} from '../../runtime/index.js';
+import { MAX_BLOCK_BYTES } from '../blocks.js';
+import { isBlockId, isIntact } from '../checksums.js';
+import { failure, openFrame, Outbox, SERVICE, WIRE_VERSION, type Answer } from '../wire/frames.js';
+
+export const MAX_IDS_PER_CALL = 1024;
+
+/** Each budget has this many bytes. A call counts as at least `CALL_BYTES`. */
+const BUDGET_BYTES = 96 << 20;
+const CALL_BYTES = 4096;
+/** Reads are put off while this much is waiting to be sent to their caller. */
+const UNSENT_BYTES = 24 << 20;
+
+type Access = 'anyone' | 'writer' | 'admin' | 'node';
+
+/** A call may wait for calls of a later budget, never of its own, so full budgets cannot block each other. */
+type Budget = 'client' | 'region' | 'fetch' | 'disk' | 'read' | 'free';
+
+const RULES: Record<Request['kind'], [Access, Budget]> = {
+  ping: ['anyone', 'free'],
+  status: ['anyone', 'read'],
+  read: ['anyone', 'read'],
+  mend: ['anyone', 'free'],
+  locate: ['anyone', 'client'],
+  capacity: ['anyone', 'client'],
+  write: ['writer', 'client'],
+  spread: ['writer', 'client'],
+  list: ['admin', 'client'],
+  remove: ['admin', 'client'],
+  compact: ['admin', 'client'],
+  repair: ['admin', 'client'],
+  adopt: ['node', 'region'],
+  fetch: ['node', 'fetch'],
+  copy: ['node', 'disk'],
+  owe: ['node', 'disk'],
+  settle: ['node', 'disk'],
+  probe: ['node', 'disk'],
+  listOwn: ['node', 'disk'],
+  removeOwn: ['node', 'disk'],
+};
+
+export type Handler = (request: Request, payload: Buffer, caller: Caller) => Answer | Promise<Answer>;
+
+function allows(access: Access, { role, readOnly }: Caller): boolean {
+  if (access === 'anyone') return true;
+  if (readOnly) return false;
+  return access === 'writer' || role === 'node' || (access === 'admin' && role === 'admin');
+}
+
+function flawOf(request: Request, payload: Buffer, known: readonly string[]): string | undefined {
+  if ('id' in request && !isBlockId(request.id)) return 'a block id is 1 to 64 printable ASCII characters';
+  if ('ids' in request && request.ids.length > MAX_IDS_PER_CALL) return `more than ${MAX_IDS_PER_CALL} ids`;
+  if ('ids' in request && !request.ids.every(isBlockId)) return 'a block id is 1 to 64 printable ASCII characters';
+  if ('limit' in request && (request.limit < 1 || request.limit > MAX_IDS_PER_CALL)) return 'a bad page size';
+  if ('prefix' in request && ![request.prefix, request.after].every((text) => text === '' || isBlockId(text))) {
+    return 'a bad prefix or cursor';
+  }
+  if ('from' in request && request.from.length > known.length) return 'too many regions';
+  const regions = 'regions' in request ? request.regions : 'owed' in request ? request.owed : [];
+  if (
+    regions.length > known.length ||
+    !regions.every((name, at) => known.includes(name) && regions.indexOf(name) === at)
+  ) {
+    return 'an unknown or repeated region';
+  }
+  if ('durableIn' in request && (request.durableIn < 1 || request.durableIn > regions.length)) return 'a bad placement';
+  if (!('sums' in request)) return payload.length > 0 ? 'an unexpected payload' : undefined;
+  return isIntact({ id: request.id, data: payload, sums: request.sums }) ? undefined : 'the checksums do not match';
+}
+
+function costOf(request: Request, payload: Buffer): number {
+  if (request.kind === 'read') return CALL_BYTES + Math.min(request.length, MAX_BLOCK_BYTES);
+  if ('limit' in request) return CALL_BYTES + Math.min(request.limit, MAX_IDS_PER_CALL) * 256;
+  return CALL_BYTES + payload.length + ('ids' in request ? request.ids.length * 256 : 0);
+}
+
+export class Endpoint {
+  private readonly listener: Listener;
+  private readonly used: Record<Budget, number> = { client: 0, region: 0, fetch: 0, disk: 0, read: 0, free: 0 };
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly topology: LiveTopology,
+    private readonly handle: Handler,
+  ) {
+    this.listener = runtime.network.listen(SERVICE, ['node', 'mount', 'admin'], (connection, caller) =>
+      this.accept(connection, caller),
+    );
+  }
+
+  close(): void {
+    this.listener.close();
+  }
+
+  private accept(connection: Connection, caller: Caller): Receiver {
+    const outbox = new Outbox<Reply>(this.runtime.clock, connection, (items) =>
+      Replies.encode({ version: WIRE_VERSION, topologyVersion: this.topology.current.version, items }),
+    );
+    const reply = (tag: number, answer: Answer): void => {
+      const entries = answer.findings?.items.length ?? answer.listing?.ids.length ?? 0;
+      outbox.add({ ...answer, tag, payloadBytes: answer.payload?.length ?? 0 }, answer.payload, entries * 64);
+    };
+    return {
+      message: (bytes) => {
+        const { header, payloads } = openFrame(Calls, bytes);
+        header.items.forEach(({ tag, request }, index) => {
+          if (request.kind === 'read' && connection.queuedBytes > UNSENT_BYTES) return reply(tag, { outcome: 'busy' });
+          void this.answer(request, payloads[index] as Buffer, caller).then((answer) => reply(tag, answer));
+        });
+      },
+      closed() {},
+    };
+  }
+
+  private async answer(request: Request, payload: Buffer, caller: Caller): Promise<Answer> {
+    const [access, usual] = RULES[request.kind];
+    if (!allows(access, caller)) {
+      const who = `${caller.readOnly ? 'read-only ' : ''}${caller.role}`;
+      return this.refuse(request, caller, `it is not open to the role "${who}"`);
+    }
+    const forwarded = request.kind === 'write' && request.regions.length === 1 && caller.role === 'node';
+    const budget = forwarded ? 'region' : usual;
+    if (budget !== 'free' && this.used[budget] >= BUDGET_BYTES) return { outcome: 'busy' };
+    const flaw = flawOf(request, payload, this.topology.current.regions);
+    if (flaw) return this.refuse(request, caller, flaw);
+    const cost = costOf(request, payload);
+    this.used[budget] += cost;
+    try {
+      return await this.handle(request, payload, caller);
+    } catch (error) {
+      this.runtime.log.debug({ request: request.kind, err: error }, 'a block request failed');
+      return failure(error instanceof DiskFullError ? 'full' : 'unreachable', messageOf(error));
+    } finally {
+      this.used[budget] -= cost;
+    }
+  }
+
+  private refuse(request: Request, caller: Caller, reason: string): Answer {
+    this.runtime.log.warn({ request: request.kind, caller: caller.name, reason }, 'refused a block request');
+    return failure('refused', `the block request "${request.kind}" was refused: ${reason}`);
+  }
+}

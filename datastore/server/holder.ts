@@ -1,0 +1,135 @@
+// What a node does with its own copies.
+import type { Fetch, Finding, List, Listing } from '../../proto/generated/blocks.js';
+import { messageOf, type NodeRuntime } from '../../runtime/index.js';
+import { MAX_BLOCK_BYTES, type BlockId } from '../blocks.js';
+import type { SealedBlock } from '../checksums.js';
+import type { BlockStore, PutOptions } from '../store/block-store.js';
+import { failure, type Answer } from '../wire/frames.js';
+import type { Peers } from '../wire/peers.js';
+import { findPages } from '../wire/reading.js';
+import { Gate, inParallel } from './pacing.js';
+
+const FETCHES_AT_ONCE = 48;
+const VERIFIES_AT_ONCE = 4;
+
+export class Holder {
+  corruptFound = 0;
+  /** Told when this node's copies need looking after: one is corrupt, or belongs elsewhere. */
+  onTrouble: () => void = () => undefined;
+  private readonly fetching = new Map<BlockId, Promise<Answer>>();
+  private readonly fetchGate = new Gate(FETCHES_AT_ONCE);
+  private readonly verifyGate = new Gate(VERIFIES_AT_ONCE);
+
+  constructor(
+    private readonly runtime: NodeRuntime,
+    private readonly store: BlockStore,
+    private readonly peers: Peers,
+  ) {}
+
+  async put(block: SealedBlock, options: PutOptions): Promise<Answer> {
+    const { node } = this.runtime;
+    const { rings, region } = this.peers;
+    if (!rings.of(region).members.includes(node)) return failure('unreachable', `${node} is being removed`);
+    const outcome = await this.store.put(block, options);
+    switch (outcome) {
+      case 'ok':
+        // The sender's ring may be older or newer than ours.
+        if (!rings.of(region).holders(block.id).includes(node)) this.onTrouble();
+        return { outcome };
+      case 'full':
+        return failure(outcome, `${node} has no room for blocks`);
+      case 'deleted':
+        return failure(outcome, `block ${block.id} was deleted`);
+      case 'refused':
+        return failure(outcome, `block ${block.id} exists with other contents`);
+    }
+  }
+
+  async read(id: BlockId, offset: number, length: number): Promise<Answer> {
+    const entry = this.store.catalog.entry(id);
+    if (!entry) return { outcome: 'missing' };
+    try {
+      const { blockBytes, sums, data } = await this.store.read(entry, offset, length);
+      return { outcome: 'ok', pages: { blockBytes, sums }, payload: data };
+    } catch (error) {
+      this.runtime.log.warn({ id, err: error }, 'a block could not be read from disk');
+      void this.verify(id).catch(() => undefined);
+      return failure('unreachable', `${this.runtime.node}: ${messageOf(error)}`);
+    }
+  }
+
+  /** Gets a good copy unless there is one. Several nodes may ask at once; the block travels once. */
+  async fetch(request: Fetch): Promise<Answer> {
+    const { id, owed, revive } = request;
+    for (let running; (running = this.fetching.get(id));) {
+      const answer = await running;
+      if (answer.outcome !== 'ok' && answer.outcome !== 'deleted') return answer;
+    }
+    const state = this.store.state(id);
+    if (state === 'ok') return this.owe(id, owed);
+    if (state === 'deleted' && !revive) return failure('deleted', `block ${id} was deleted`);
+    const running = this.fetchGate.run(() => this.download(request)).finally(() => this.fetching.delete(id));
+    this.fetching.set(id, running);
+    return running;
+  }
+
+  async owe(id: BlockId, regions: readonly string[]): Promise<Answer> {
+    if (regions.length > 0) {
+      await this.store.edit((edit) => {
+        for (const region of regions) if (edit.owe(id, region)) edit.mustSync = true;
+      });
+    }
+    return { outcome: 'ok' };
+  }
+
+  async settle(id: BlockId, regions: readonly string[]): Promise<Answer> {
+    await this.store.edit((edit) => regions.forEach((region) => edit.settle(id, region)));
+    return { outcome: 'ok' };
+  }
+
+  async verify(id: BlockId): Promise<void> {
+    const { newlyCorrupt } = await this.verifyGate.run(() => this.store.verify(id));
+    if (!newlyCorrupt) return;
+    this.corruptFound++;
+    this.runtime.log.warn({ id }, 'a copy of a block is corrupt');
+    this.onTrouble();
+  }
+
+  async probe(ids: readonly BlockId[], verify: boolean): Promise<Finding[]> {
+    if (verify) await inParallel(ids, VERIFIES_AT_ONCE, (id) => this.verify(id));
+    return ids.map((id, index) => ({ index, holder: '', outcome: this.store.state(id) }));
+  }
+
+  async list({ prefix, after, limit }: List): Promise<Listing> {
+    const ids: BlockId[] = [];
+    while (ids.length <= limit) {
+      const page = await this.store.catalog.entries(prefix, ids.at(-1) ?? after, limit + 1 - ids.length);
+      if (page.length === 0) break;
+      for (const [id] of page) ids.push(id);
+    }
+    return { ids: ids.slice(0, limit), more: ids.length > limit, unreachable: [] };
+  }
+
+  /** The tombstones keep repairs and deliveries that are under way from bringing the blocks back. */
+  remove(ids: BlockId[]): Promise<void> {
+    const { regions } = this.peers.topology.current;
+    return this.store.edit((edit) => {
+      for (const id of ids) {
+        const old = edit.entry(id);
+        if (old) edit.replace(id, old, undefined);
+        for (const region of regions) edit.settle(id, region);
+      }
+      edit.bury(ids);
+      edit.mustSync = true;
+    });
+  }
+
+  private async download({ id, from, source, owed, revive }: Fetch): Promise<Answer> {
+    if (this.store.room.stale) await this.store.room.measure();
+    if (this.store.space.freeBytes === 0) return failure('full', `${this.runtime.node} has no room for blocks`);
+    const regions = [...new Set([this.peers.region, ...from])];
+    const found = await findPages(this.peers, { id, offset: 0, length: MAX_BLOCK_BYTES, regions, source });
+    if (found.outcome !== 'ok') return found;
+    return this.put({ id, data: found.run.data, sums: found.run.sums }, { owed, revive });
+  }
+}

@@ -1,0 +1,189 @@
+// Keeps every block of this node on the nodes where the ring wants it: repair, rebalancing and draining are one job.
+import type { BlockServerStatus, IndexEntry, Outcome } from '../../proto/generated/blocks.js';
+import type { NodeRuntime } from '../../runtime/index.js';
+import type { BlockId } from '../blocks.js';
+import type { Ring } from '../ring.js';
+import type { BlockStore } from '../store/block-store.js';
+import type { Holder } from './holder.js';
+import { Lookout } from './lookout.js';
+import type { Neighbours } from './neighbours.js';
+import { Chore, inParallel } from './pacing.js';
+
+const PAGE = 512;
+const PAGE_REST_MS = 20;
+const COPIES_AT_ONCE = 32;
+const ROUTINE_MS = 3_600_000;
+/** A pass that has left work undone is repeated after a gap that doubles between these bounds. */
+const RETRY_MS = { least: 2000, most: 120_000 };
+
+export interface RepairOptions {
+  /** How fast this node gives copies to others. By default 64 MiB. */
+  readonly repairBytesPerSecond?: number;
+  /** Once a node has been away this long, the next ones on the ring stand in for it. By default ten minutes. */
+  readonly standInAfterMs?: number;
+}
+
+interface Tally {
+  copiesMissing: number;
+  misplaced: number;
+}
+
+interface Task {
+  readonly id: BlockId;
+  readonly entry: IndexEntry;
+  /** The other nodes that should have it, and what is known of their copies. */
+  readonly copies: Map<string, Outcome>;
+  /** This node should not have it. */
+  readonly leaving: boolean;
+}
+
+export class Repair {
+  private readonly chore: Chore;
+  private readonly lookout: Lookout;
+  private readonly unwatch: () => void;
+  private readonly bytesPerSecond: number;
+  private tally: Tally = { copiesMissing: 0, misplaced: 0 };
+  private copiesRepaired = 0;
+  private due = true;
+  private running = false;
+  private retryMs = RETRY_MS.least;
+  private lastPassMs = 0;
+
+  constructor(
+    private readonly runtime: NodeRuntime,
+    private readonly store: BlockStore,
+    private readonly holder: Holder,
+    private readonly neighbours: Neighbours,
+    options: RepairOptions,
+  ) {
+    this.bytesPerSecond = options.repairBytesPerSecond ?? 64 << 20;
+    this.chore = new Chore(runtime, 'repair', () => this.pass());
+    this.lookout = new Lookout(runtime, neighbours, options.standInAfterMs ?? 600_000, (urgent) => this.want(urgent));
+    this.unwatch = neighbours.peers.topology.watch(() => this.want(true));
+    holder.onTrouble = () => this.want(false);
+    this.chore.within(RETRY_MS.least);
+  }
+
+  status(): Pick<BlockServerStatus, 'copiesMissing' | 'copiesRepaired' | 'misplaced' | 'repairing'> {
+    return { ...this.tally, copiesRepaired: this.copiesRepaired, repairing: this.due || this.running };
+  }
+
+  now(): Promise<void> {
+    return this.chore.now();
+  }
+
+  async stop(): Promise<void> {
+    this.unwatch();
+    await Promise.all([this.lookout.stop(), this.chore.stop()]);
+  }
+
+  /** Causes that can recur without end are not urgent: passes for them take a tenth of the time at most. */
+  private want(urgent: boolean): void {
+    this.due = true;
+    if (urgent) this.retryMs = RETRY_MS.least;
+    this.chore.within(urgent ? 0 : this.calm(RETRY_MS.least));
+  }
+
+  private calm(delayMs: number): number {
+    return Math.max(delayMs, Math.min(this.lastPassMs * 10, ROUTINE_MS));
+  }
+
+  private async pass(): Promise<number> {
+    const startMs = this.runtime.clock.monotonicMs();
+    const tally: Tally = { copiesMissing: 0, misplaced: 0 };
+    this.due = false;
+    this.running = true;
+    try {
+      for (let after = ''; !this.chore.stopped;) {
+        const page = await this.store.catalog.entries('', after, PAGE);
+        const last = page.at(-1);
+        if (!last) break;
+        await this.repairPage(page, tally);
+        await this.chore.rest(PAGE_REST_MS);
+        after = last[0];
+      }
+    } finally {
+      this.running = false;
+    }
+    this.tally = tally;
+    this.lastPassMs = this.runtime.clock.monotonicMs() - startMs;
+    const finished = tally.copiesMissing + tally.misplaced + this.store.catalog.totals.corrupt === 0;
+    const delayMs = finished ? ROUTINE_MS : this.calm(this.retryMs);
+    this.retryMs = finished ? RETRY_MS.least : Math.min(this.retryMs * 2, RETRY_MS.most);
+    return delayMs;
+  }
+
+  private async repairPage(page: [BlockId, IndexEntry][], tally: Tally): Promise<void> {
+    const { ring } = this.neighbours;
+    const tasks = page.map(([id, entry]) => this.taskFor(ring, id, entry));
+    const corrupt = tasks.filter(({ entry, leaving }) => entry.corrupt && !leaving);
+    await inParallel(corrupt, 4, ({ id }) => this.holder.fetch({ id, from: [], revive: false, owed: [] }));
+    await this.survey(tasks, false);
+    await this.supply(tasks);
+    const isSafe = ({ copies }: Task): boolean => copies.size > 0 && [...copies.values()].every((at) => at === 'ok');
+    // Nothing is given up on the word of an index: the other copies are read first.
+    const ready = tasks.filter((task) => task.leaving && isSafe(task));
+    const agreed = await this.survey(ready, true);
+    const dropped = agreed && ring === this.neighbours.ring ? ready.filter(isSafe) : [];
+    if (dropped.length > 0) {
+      await this.store.edit((edit) => dropped.forEach(({ id }) => edit.replace(id, edit.entry(id), undefined)));
+    }
+    tally.misplaced += tasks.filter(({ leaving }) => leaving).length - dropped.length;
+    for (const { id, copies } of tasks) {
+      const lacking = [...copies.values()].filter((outcome) => outcome !== 'ok').length;
+      if (lacking > 0 && this.store.catalog.entry(id)) tally.copiesMissing += lacking;
+    }
+  }
+
+  private taskFor(ring: Ring, id: BlockId, entry: IndexEntry): Task {
+    const { self } = this.neighbours;
+    const present = ring.walk(id).filter((node) => ring.members.includes(node) && !this.lookout.isLongGone(node));
+    const wanted = present.length >= ring.copies ? present.slice(0, ring.copies) : ring.holders(id);
+    const others = wanted.filter((node) => node !== self);
+    return { id, entry, copies: new Map(others.map((node) => [node, 'unreachable'])), leaving: !wanted.includes(self) };
+  }
+
+  /**
+   * Asks the other nodes about their copies. Returns whether they all have the topology that this node has: two nodes
+   * with different rings could each give a block up because the other has it.
+   */
+  private async survey(tasks: Task[], verify: boolean): Promise<boolean> {
+    const { peers } = this.neighbours;
+    const ask = async (node: string): Promise<boolean> => {
+      const shared = tasks.filter(({ copies }) => copies.has(node));
+      const request = { kind: 'probe' as const, ids: shared.map(({ id }) => id), verify };
+      const skip = this.lookout.isAway(node) && peers.link(node).suspect();
+      const answer = skip ? undefined : await this.neighbours.callUnlessSilent(node, request, 100_000);
+      shared.forEach(({ copies }, at) => copies.set(node, answer?.findings?.items[at]?.outcome ?? 'unreachable'));
+      return peers.link(node).topologyVersion === peers.topology.current.version;
+    };
+    const nodes = new Set(tasks.flatMap(({ copies }) => [...copies.keys()]));
+    return (await Promise.all([...nodes].map(ask))).every(Boolean);
+  }
+
+  /** Has each node that lacks a block fetch it. A node that is full or out of reach is left alone for this page. */
+  private async supply(tasks: Task[]): Promise<void> {
+    const gaps = tasks.flatMap((task) =>
+      [...task.copies].filter(([, at]) => at === 'missing' || at === 'corrupt').map(([node]) => ({ task, node })),
+    );
+    const unable = new Set<string>();
+    for (let at = 0; at < gaps.length && !this.chore.stopped; at += COPIES_AT_ONCE) {
+      let bytes = 0;
+      const fill = async ({ task, node }: (typeof gaps)[number]): Promise<void> => {
+        if (unable.has(node)) return;
+        const { id, entry, copies } = task;
+        const request = { kind: 'fetch' as const, id, from: [], revive: false, owed: [], source: this.neighbours.self };
+        const { outcome } = await this.neighbours.call(node, request);
+        copies.set(node, outcome);
+        if (outcome === 'full' || this.neighbours.peers.link(node).suspect()) unable.add(node);
+        // Nobody could give a good copy, so ours is bad too.
+        if (outcome === 'missing') await this.holder.verify(id);
+        if (outcome !== 'ok') return;
+        this.copiesRepaired++;
+        bytes += entry.length;
+      };
+      await Promise.all(gaps.slice(at, at + COPIES_AT_ONCE).map(fill));
+      await this.chore.rest((bytes / this.bytesPerSecond) * 1000);
+    }
+  }
+}

@@ -1,0 +1,59 @@
+// Reads every block now and then, so that decay is found while good copies remain.
+import type { NodeRuntime } from '../../runtime/index.js';
+import type { BlockStore } from '../store/block-store.js';
+import type { Holder } from './holder.js';
+import { Chore } from './pacing.js';
+
+const FIRST_DELAY_MS = 10 * 60_000;
+/** A small block costs a seek all the same. */
+const MIN_COST_BYTES = 32 << 10;
+const STEP_BYTES = 1 << 20;
+
+export interface ScrubOptions {
+  /** By default 8 MiB. */
+  readonly scrubBytesPerSecond?: number;
+  /** The rest between two passes. By default a day. */
+  readonly scrubPauseMs?: number;
+}
+
+export class Scrub {
+  private readonly chore: Chore;
+  private readonly bytesPerSecond: number;
+  private readonly pauseMs: number;
+
+  constructor(
+    runtime: NodeRuntime,
+    private readonly store: BlockStore,
+    private readonly holder: Holder,
+    options: ScrubOptions,
+  ) {
+    this.bytesPerSecond = options.scrubBytesPerSecond ?? 8 << 20;
+    this.pauseMs = options.scrubPauseMs ?? 24 * 3_600_000;
+    this.chore = new Chore(runtime, 'scrub', () => this.pass());
+    this.chore.within(Math.min(FIRST_DELAY_MS, this.pauseMs));
+  }
+
+  stop(): Promise<void> {
+    return this.chore.stop();
+  }
+
+  /** The cursor is stored, so that a node which restarts often still reaches its last block. */
+  private async pass(): Promise<number> {
+    const { catalog } = this.store;
+    let unpaidBytes = 0;
+    for (;;) {
+      const page = await catalog.entries('', catalog.scrubCursor, 256);
+      for (const [id, { length }] of page) {
+        if (this.chore.stopped) return Infinity;
+        await this.holder.verify(id);
+        if (this.store.state(id) === 'corrupt') await this.holder.fetch({ id, from: [], revive: false, owed: [] });
+        unpaidBytes += Math.max(length, MIN_COST_BYTES);
+        if (unpaidBytes < STEP_BYTES) continue;
+        await this.chore.rest((unpaidBytes / this.bytesPerSecond) * 1000);
+        unpaidBytes = 0;
+      }
+      await this.store.edit((edit) => edit.setScrubCursor(page.at(-1)?.[0] ?? ''));
+      if (page.length === 0) return this.pauseMs;
+    }
+  }
+}

@@ -1,0 +1,193 @@
+// The index of a node's blocks in LevelDB, and the totals that change with it.
+import { Ids, IndexEntry, SegmentUse, Totals } from '../../proto/generated/blocks.js';
+import {
+  keyOfNumber,
+  keysWithPrefix,
+  numberInKey,
+  scanPages,
+  UserError,
+  type Change,
+  type Store,
+} from '../../runtime/index.js';
+import type { BlockId } from '../blocks.js';
+
+export const FORMAT_VERSION = 1;
+
+const TOTALS = 'a';
+/** + id: an IndexEntry. */
+const ENTRY = 'b';
+/** + region, a line feed and id: when the debt was made. */
+const DEBT = 'd';
+/** + the number of a segment: a SegmentUse. */
+const SEGMENT = 's';
+/** + id: it was deleted a short while ago. */
+const TOMBSTONE = 't';
+/** + a time and the first id: the Ids that were deleted then. */
+const BURIAL = 'u';
+/** The last id that the scrub has checked. */
+const SCRUB_CURSOR = 'v';
+
+const MARK = Buffer.from([1]);
+
+function debtKey(region: string, id: BlockId): string {
+  return `${DEBT}${region}\n${id}`;
+}
+
+export class Catalog {
+  private constructor(
+    readonly store: Store,
+    public totals: Totals,
+    readonly segments: Map<number, SegmentUse>,
+  ) {}
+
+  static async load(store: Store): Promise<Catalog> {
+    const stored = store.get(TOTALS);
+    const totals = Totals.decode(stored ?? Buffer.alloc(0));
+    if (stored && totals.version !== FORMAT_VERSION) {
+      throw new UserError(
+        `the block store has format ${totals.version}, and this release reads format ${FORMAT_VERSION}; upgrade it`,
+      );
+    }
+    const segments = new Map<number, SegmentUse>();
+    for await (const page of scanPages(store, keysWithPrefix(SEGMENT))) {
+      for (const [key, value] of page) segments.set(numberInKey(key, 1).value, SegmentUse.decode(value));
+    }
+    return new Catalog(store, { ...totals, version: FORMAT_VERSION }, segments);
+  }
+
+  entry(id: BlockId): IndexEntry | undefined {
+    const value = this.store.get(ENTRY + id);
+    return value && IndexEntry.decode(value);
+  }
+
+  buried(id: BlockId): boolean {
+    return this.store.get(TOMBSTONE + id) !== undefined;
+  }
+
+  /** In order of id. Only an empty page means that there are no more. */
+  async entries(prefix: string, after: BlockId, limit: number): Promise<[BlockId, IndexEntry][]> {
+    const { gte, lt } = keysWithPrefix(ENTRY + prefix);
+    const resume = `${ENTRY}${after}\0`;
+    const page = await this.store.scan({ gte: resume > gte ? resume : gte, lt, limit, limitBytes: 4 << 20 });
+    return page.map(([key, value]) => [key.slice(1), IndexEntry.decode(value)]);
+  }
+
+  async debts(region: string, after: BlockId, limit: number): Promise<{ id: BlockId; sinceMs: number }[]> {
+    const prefix = debtKey(region, '');
+    const page = await this.store.scan({ gte: `${prefix}${after}\0`, lt: keysWithPrefix(prefix).lt, limit });
+    return page.map(([key, value]) => ({ id: key.slice(prefix.length), sinceMs: value.readDoubleLE() }));
+  }
+
+  /** A few of the deletions that were made before `wallMs`. */
+  async burialsBefore(wallMs: number): Promise<{ key: string; ids: BlockId[] }[]> {
+    const lt = BURIAL + keyOfNumber(Math.max(0, Math.floor(wallMs)));
+    const page = await this.store.scan({ gte: BURIAL, lt, limit: 64, limitBytes: 64 << 10 });
+    return page.map(([key, value]) => ({ key, ids: Ids.decode(value).ids }));
+  }
+
+  get scrubCursor(): BlockId {
+    return this.store.get(SCRUB_CURSOR)?.toString().slice(1) ?? '';
+  }
+}
+
+/** Changes that see each other, and take effect together or not at all. Only one may be open at a time. */
+export class Edit {
+  readonly totals: Totals;
+  /** Something was changed that no segment record could bring back after a crash. */
+  mustSync = false;
+  private readonly changes = new Map<string, Buffer | undefined>();
+  private readonly segments = new Map<number, SegmentUse | undefined>();
+
+  constructor(
+    private readonly catalog: Catalog,
+    private readonly wallMs: number,
+  ) {
+    this.totals = { ...catalog.totals };
+  }
+
+  entry(id: BlockId): IndexEntry | undefined {
+    const value = this.get(ENTRY + id);
+    return value && IndexEntry.decode(value);
+  }
+
+  /** `old` is what `entry(id)` returns now. */
+  replace(id: BlockId, old: IndexEntry | undefined, entry: IndexEntry | undefined): void {
+    if (old) this.count(old, -1);
+    if (entry) this.count(entry, 1);
+    this.changes.set(ENTRY + id, entry && IndexEntry.encode(entry));
+  }
+
+  /** Returns whether the debt is new. */
+  owe(id: BlockId, region: string): boolean {
+    if (this.get(debtKey(region, id))) return false;
+    const since = Buffer.allocUnsafe(8);
+    since.writeDoubleLE(this.wallMs);
+    this.changes.set(debtKey(region, id), since);
+    this.totals.debts++;
+    return true;
+  }
+
+  settle(id: BlockId, region: string): void {
+    if (this.totals.debts === 0 || !this.get(debtKey(region, id))) return;
+    this.changes.set(debtKey(region, id), undefined);
+    this.totals.debts--;
+  }
+
+  buried(id: BlockId): boolean {
+    return this.get(TOMBSTONE + id) !== undefined;
+  }
+
+  bury(ids: BlockId[]): void {
+    const fresh = ids.filter((id) => !this.buried(id));
+    if (fresh.length === 0) return;
+    for (const id of fresh) this.changes.set(TOMBSTONE + id, MARK);
+    this.changes.set(BURIAL + keyOfNumber(Math.max(0, Math.floor(this.wallMs))) + fresh[0], Ids.encode({ ids: fresh }));
+  }
+
+  forgetBurial({ key, ids }: { key: string; ids: BlockId[] }): void {
+    for (const id of ids) this.changes.set(TOMBSTONE + id, undefined);
+    this.changes.set(key, undefined);
+  }
+
+  setScrubCursor(id: BlockId): void {
+    this.changes.set(SCRUB_CURSOR, Buffer.from(`>${id}`));
+  }
+
+  /** The segment's figures, to be changed in place. */
+  segment(segment: number): SegmentUse {
+    let use = this.segments.get(segment);
+    if (!use) this.segments.set(segment, (use = { sizeBytes: 0, liveBytes: 0, ...this.catalog.segments.get(segment) }));
+    return use;
+  }
+
+  forgetSegment(segment: number): void {
+    this.segments.set(segment, undefined);
+  }
+
+  async commit(): Promise<void> {
+    if (this.changes.size === 0 && this.segments.size === 0 && !this.mustSync) return;
+    const changes: Change[] = [{ key: TOTALS, value: Totals.encode(this.totals) }];
+    for (const [key, value] of this.changes) changes.push({ key, value });
+    for (const [segment, use] of this.segments) {
+      changes.push({ key: SEGMENT + keyOfNumber(segment), value: use && SegmentUse.encode(use) });
+    }
+    await this.catalog.store.write(changes, { sync: this.mustSync });
+    this.catalog.totals = this.totals;
+    for (const [segment, use] of this.segments) {
+      if (use) this.catalog.segments.set(segment, use);
+      else this.catalog.segments.delete(segment);
+    }
+  }
+
+  private get(key: string): Buffer | undefined {
+    return this.changes.has(key) ? this.changes.get(key) : this.catalog.store.get(key);
+  }
+
+  private count(entry: IndexEntry, sign: 1 | -1): void {
+    this.totals.blocks += sign;
+    this.totals.bytes += sign * entry.length;
+    if (entry.corrupt) this.totals.corrupt += sign;
+    if (entry.segment === 0) this.totals.inlineBytes += sign * entry.length;
+    else this.segment(entry.segment).liveBytes += sign * entry.recordBytes;
+  }
+}

@@ -1,0 +1,106 @@
+// Append-only files of block records. A record describes itself, so the index need not be synced with it:
+//   header length (4 bytes) | CRC of the header (4) | RecordHeader | the block
+import { crc32 } from 'node:zlib';
+import { RecordHeader } from '../../proto/generated/blocks.js';
+import type { AppendFile, Disk } from '../../runtime/index.js';
+
+const FOLDER = 'blocks/segments';
+const PREFIX_BYTES = 8;
+const MAX_HEADER_BYTES = 8192;
+const MAX_OPEN_FILES = 128;
+
+export interface SegmentRecord extends RecordHeader {
+  /** Where the block's bytes start. */
+  readonly offset: number;
+  readonly recordBytes: number;
+}
+
+/** Everything in a record before the block. */
+export function encodeRecordHead(header: RecordHeader): Buffer {
+  const body = RecordHeader.encode(header);
+  const head = Buffer.allocUnsafe(PREFIX_BYTES + body.length);
+  head.writeUInt32LE(body.length, 0);
+  head.writeUInt32LE(crc32(body), 4);
+  body.copy(head, PREFIX_BYTES);
+  return head;
+}
+
+interface Handle {
+  readonly file: Promise<AppendFile>;
+  users: number;
+  whenIdle?: () => void;
+}
+
+function nameOf(segment: number): string {
+  return `${FOLDER}/${String(segment).padStart(10, '0')}.seg`;
+}
+
+export class SegmentFiles {
+  /** From the least recently used to the most. */
+  private readonly handles = new Map<number, Handle>();
+
+  constructor(private readonly disk: Disk) {}
+
+  async list(): Promise<number[]> {
+    const names = await this.disk.list(FOLDER);
+    return names.flatMap((name) => /(\d{10})\.seg$/.exec(name)?.slice(1).map(Number) ?? []).sort((a, b) => a - b);
+  }
+
+  /** The file counts as in use from the moment of the call, so a `remove` that follows waits for `work`. */
+  async use<T>(segment: number, work: (file: AppendFile) => Promise<T>): Promise<T> {
+    const handle = this.handles.get(segment) ?? { file: this.disk.openFile(nameOf(segment)), users: 0 };
+    this.handles.delete(segment);
+    this.handles.set(segment, handle);
+    handle.users++;
+    if (this.handles.size > MAX_OPEN_FILES) this.closeOneIdle();
+    try {
+      const file = await handle.file.catch((error: unknown) => {
+        if (this.handles.get(segment) === handle) this.handles.delete(segment);
+        throw error;
+      });
+      return await work(file);
+    } finally {
+      if (--handle.users === 0) handle.whenIdle?.();
+    }
+  }
+
+  read(segment: number, offset: number, length: number): Promise<Buffer> {
+    return this.use(segment, (file) => file.read(offset, length));
+  }
+
+  /** The records from `start` on, up to the first whose header is torn or damaged. */
+  async *records(segment: number, start: number): AsyncGenerator<SegmentRecord> {
+    for (let at = start; ;) {
+      const head = await this.read(segment, at, PREFIX_BYTES + MAX_HEADER_BYTES);
+      if (head.length <= PREFIX_BYTES) return;
+      const headBytes = PREFIX_BYTES + head.readUInt32LE(0);
+      const body = head.subarray(PREFIX_BYTES, headBytes);
+      if (body.length === 0 || headBytes > head.length || crc32(body) !== head.readUInt32LE(4)) return;
+      const header = RecordHeader.decode(body);
+      yield { ...header, offset: at + headBytes, recordBytes: headBytes + header.length };
+      at += headBytes + header.length;
+    }
+  }
+
+  async remove(segment: number): Promise<void> {
+    await this.release(segment);
+    await this.disk.remove(nameOf(segment));
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.handles.keys()].map((segment) => this.release(segment)));
+  }
+
+  private closeOneIdle(): void {
+    for (const [segment, { users }] of this.handles) if (users === 0) return void this.release(segment);
+  }
+
+  private async release(segment: number): Promise<void> {
+    const handle = this.handles.get(segment);
+    if (!handle) return;
+    this.handles.delete(segment);
+    if (handle.users > 0) await new Promise<void>((resolve) => (handle.whenIdle = resolve));
+    // Whatever mattered in it has been synced, so a failure to close loses nothing.
+    await handle.file.then((file) => file.close()).catch(() => undefined);
+  }
+}

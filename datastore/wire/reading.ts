@@ -1,0 +1,66 @@
+// The search for a good copy of a block, by mounts and by nodes that need one.
+import { NO_BYTES } from '../../proto/wire.js';
+import { MAX_BLOCK_BYTES, type BlockId } from '../blocks.js';
+import { coversRange, PAGE_BYTES, type PageRun } from '../checksums.js';
+import { failure, type Answer } from './frames.js';
+import type { Attempt, Peers } from './peers.js';
+
+const PATIENCE_MS = 3000;
+
+export interface Wanted {
+  readonly id: BlockId;
+  readonly offset: number;
+  readonly length: number;
+  /** Where it should be. The other regions are searched afterwards. */
+  readonly regions: readonly string[];
+  /** A node that is known to have it. */
+  readonly source?: string;
+}
+
+export type Found =
+  | { outcome: 'ok'; run: PageRun; failures: readonly Attempt[] }
+  | { outcome: 'missing' | 'unreachable' | 'refused'; detail: string };
+
+function runOf({ pages, payload = NO_BYTES }: Answer): PageRun {
+  return { blockBytes: pages?.blockBytes ?? 0, sums: pages?.sums ?? NO_BYTES, data: payload };
+}
+
+function* candidates(peers: Peers, { id, regions, source }: Wanted): Generator<string> {
+  if (source !== undefined) yield source;
+  yield* peers.route(id, regions);
+  const others = peers.topology.current.regions.filter((region) => !regions.includes(region));
+  yield* peers.route(id, others);
+}
+
+async function searchOnce(peers: Peers, wanted: Wanted): Promise<Found> {
+  const { id, offset, length } = wanted;
+  const { success, failures } = await peers.search(
+    candidates(peers, wanted),
+    { kind: 'read', id, offset, length },
+    {
+      expectBytes: Math.min(length + PAGE_BYTES, MAX_BLOCK_BYTES),
+      patienceMs: PATIENCE_MS,
+      check: (answer) =>
+        answer.outcome !== 'ok' || coversRange(id, offset, length, runOf(answer))
+          ? answer
+          : failure('corrupt', 'a checksum does not match'),
+    },
+  );
+  if (success) return { outcome: 'ok', run: runOf(success.answer), failures };
+  const silent = failures.find(({ answer }) => answer.outcome === 'unreachable' || answer.outcome === 'refused');
+  if (silent) {
+    const outcome = failures.every(({ answer }) => answer.outcome === 'refused') ? 'refused' : 'unreachable';
+    return { outcome, detail: `no copy of block ${id} is within reach (${silent.answer.detail})` };
+  }
+  if (failures.some(({ node }) => peers.link(node).topologyVersion > peers.topology.current.version)) {
+    return { outcome: 'unreachable', detail: `block ${id} may be on a node that joined a moment ago` };
+  }
+  const corrupt = failures.filter(({ answer }) => answer.outcome === 'corrupt').length;
+  return { outcome: 'missing', detail: `block ${id} has no good copy (${corrupt} corrupt)` };
+}
+
+export async function findPages(peers: Peers, wanted: Wanted): Promise<Found> {
+  const found = await searchOnce(peers, wanted);
+  // A block that is being handed over can slip from a node not yet asked to one already asked, but not twice.
+  return found.outcome === 'missing' ? searchOnce(peers, wanted) : found;
+}
