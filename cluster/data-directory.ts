@@ -1,0 +1,100 @@
+// A node's data directory says whose it is, so that no other node, cluster or version ever writes to it.
+import { existsSync, mkdirSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { UserError } from '../runtime/errors.js';
+import type { ClusterFile } from './file/index.js';
+import { lockDirectory, replaceFile, UNFINISHED_SUFFIX } from './host-files.js';
+
+const FORMAT = 1;
+const MANIFEST = 'manifest.json';
+/** A directory that holds only these is empty. */
+const HARMLESS = ['lost+found', MANIFEST + UNFINISHED_SUFFIX];
+
+interface Manifest {
+  readonly format: number;
+  readonly cluster: string;
+  readonly node: string;
+  readonly protocol: string;
+  /** In the order of their ids. */
+  readonly partitions: readonly string[];
+}
+
+function manifestFor(cluster: ClusterFile, node: string): Manifest {
+  const partitions = cluster.topology.partitions.map(({ name, directory }) =>
+    directory === undefined ? name : `${name} at /${directory}`,
+  );
+  return { format: FORMAT, cluster: cluster.id, node, protocol: cluster.protocol, partitions };
+}
+
+function mismatch(text: string, expected: Manifest): string | undefined {
+  let found: Partial<Manifest>;
+  try {
+    found = { ...JSON.parse(text) };
+  } catch {
+    found = {};
+  }
+  if (typeof found.format === 'number' && found.format > FORMAT) {
+    return `has format ${found.format}, and this version reads format ${FORMAT}; upgrade meridianfs`;
+  }
+  if (found.format !== FORMAT || !Array.isArray(found.partitions)) {
+    return `has a damaged ${MANIFEST}; restore that file, or empty the directory to rebuild the node from the others`;
+  }
+  if (found.cluster !== expected.cluster) {
+    return `belongs to another cluster (${found.cluster}, not ${expected.cluster}); choose another directory`;
+  }
+  if (found.node !== expected.node) {
+    return `belongs to node ${found.node}, not ${expected.node}; each node needs a directory of its own`;
+  }
+  if (found.protocol !== expected.protocol) {
+    return `was written with multicast ${found.protocol}, which cannot be changed to ${expected.protocol}`;
+  }
+  if (JSON.stringify(found.partitions) !== JSON.stringify(expected.partitions)) {
+    const [before, now] = [found.partitions.join(', '), expected.partitions.join(', ')];
+    return `was written with the partitions ${before}, which cannot be changed to ${now}`;
+  }
+  return undefined;
+}
+
+export class DataDirectory {
+  private readonly manifest: Manifest;
+  private unlock: (() => void) | undefined;
+
+  constructor(
+    cluster: ClusterFile,
+    node: string,
+    readonly path = cluster.dataDirectory(node),
+  ) {
+    this.manifest = manifestFor(cluster, node);
+  }
+
+  /** Locks the directory if it exists, and throws unless this node may use it. Changes nothing. */
+  inspect(): void {
+    if (!existsSync(this.path)) return;
+    if (!statSync(this.path).isDirectory()) this.refuse('is not a directory');
+    this.unlock ??= lockDirectory(this.path);
+    if (!this.unlock) this.refuse(`is locked by another process; is ${this.manifest.node} running already?`);
+    const names = readdirSync(this.path).filter((name) => !HARMLESS.includes(name));
+    if (names.length === 0) return;
+    if (!names.includes(MANIFEST)) this.refuse(`holds other files and no ${MANIFEST}; choose an empty directory`);
+    const problem = mismatch(readFileSync(join(this.path, MANIFEST), 'utf8'), this.manifest);
+    if (problem) this.refuse(problem);
+  }
+
+  /** Makes the directory this node's, and holds it until `release`. */
+  claim(): void {
+    if (!existsSync(this.path)) mkdirSync(this.path, { recursive: true, mode: 0o700 });
+    this.inspect();
+    const manifest = join(this.path, MANIFEST);
+    if (!existsSync(manifest)) replaceFile(manifest, `${JSON.stringify(this.manifest, undefined, 2)}\n`);
+  }
+
+  release(): void {
+    this.unlock?.();
+    this.unlock = undefined;
+  }
+
+  private refuse(problem: string): never {
+    this.release();
+    throw new UserError(`the data directory ${this.path} ${problem}`);
+  }
+}

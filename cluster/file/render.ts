@@ -1,0 +1,61 @@
+// Writes a description as a commented cluster file.
+import { Document, isMap, isScalar, visit } from 'yaml';
+import type { Description } from './schema.js';
+import { formatDuration, formatSize } from './values.js';
+
+const HEADING = ' A MeridianFS cluster. Every node and mount needs a copy. docs/cluster-file.md describes each key.';
+
+/** In the order of the file. */
+const COMMENTS: Record<keyof Description, string> = {
+  format: 'The version of this file format.',
+  id: 'Data directories and credentials are tied to this id. Never change it.',
+  certificates: 'The folder of certificates for mutual TLS. Relative paths start at this file.',
+  secret: 'The file with the secret that every caller must hold. Loopback only.',
+  multicast: 'The ordering protocol: primcast, ring or ridge. Fixed once a node has started.',
+  lease: 'How long a mount that has gone silent can hold up the others.',
+  giveUp: 'How long an operation waits for a quorum before it fails with EIO.',
+  regions: 'A region keeps three copies of its blocks on its nodes, or keeps them in a bucket ("s3").',
+  nodes: 'Optional for each: data (its directory), capacity, metrics (HOST:PORT), listen (if not its address).',
+  partitions:
+    'The first holds /. Voters order its commands and need a majority alive; learners only follow.\n' +
+    ' "regions" keep its blocks. The list and its order are fixed once a node has started.',
+  rules:
+    'What is created at a path, and all below it, belongs to a partition:\n   - { path: /home/team, partition: NAME }',
+  wan: 'Emulated delays between regions, for trials on one machine.',
+};
+
+function sized(holder: { capacity?: number }): object {
+  return { ...holder, capacity: holder.capacity && formatSize(holder.capacity) };
+}
+
+export function renderClusterFile(description: Description): string {
+  const { lease, giveUp, regions, nodes, partitions, rules = [], wan } = description;
+  const written: Record<string, unknown> = {
+    ...description,
+    lease: lease && formatDuration(lease),
+    giveUp: giveUp && formatDuration(giveUp),
+    regions: regions.map((each) => (each.s3 || each.switch ? { ...each, s3: each.s3 && sized(each.s3) } : each.name)),
+    nodes: nodes.map(sized),
+    partitions: partitions.map((each) => ({ ...each, directory: each.directory && `/${each.directory}` })),
+    rules,
+    wan: wan?.map(({ between, roundTrip }) => ({ between, roundTrip: formatDuration(roundTrip) })),
+  };
+  const document = new Document(Object.fromEntries(Object.keys(COMMENTS).map((key) => [key, written[key]])), {
+    aliasDuplicateObjects: false,
+  });
+  document.commentBefore = HEADING;
+  visit(document, {
+    Seq(_, list) {
+      list.flow = list.items.every(isScalar);
+    },
+    Map(_, mapping) {
+      mapping.flow = mapping.has('address') || mapping.has('path') || mapping.has('between');
+    },
+  });
+  for (const [index, { key }] of (isMap(document.contents) ? document.contents.items : []).entries()) {
+    if (!isScalar(key)) continue;
+    key.commentBefore = ` ${COMMENTS[key.value as keyof Description]}`;
+    key.spaceBefore = index > 0;
+  }
+  return document.toString({ lineWidth: 0 });
+}

@@ -1,0 +1,147 @@
+// The keys of the cluster file and the form of each value. Every scalar arrives as text, so that YAML never turns
+// a name such as 1e3 into a number.
+import * as z from 'zod/mini';
+import { quoted, suggestion } from './spelling.js';
+import {
+  DURATION_RULE,
+  isFileName,
+  NAME,
+  NAME_RULE,
+  normalRulePath,
+  parseAddress,
+  parseDurationMs,
+  parseSizeBytes,
+  PROTOCOLS,
+} from './values.js';
+
+export const FORMAT = 1;
+
+const text = z.string({ error: 'expected a single value, not a list or a mapping' });
+
+/** Text that `read` understands; `advice` says what to write instead. */
+function value<T>(what: string, advice: string, read: (input: string) => T | undefined): z.ZodMiniType<T, string> {
+  return z.pipe(
+    text,
+    z.transform((input: string, context) => {
+      const garbled = input.includes('\ufffd');
+      const result = garbled ? undefined : read(input);
+      if (result !== undefined) return result;
+      const message = `${quoted(input)} is not ${what}: ${garbled ? 'save the file as UTF-8' : advice}`;
+      context.issues.push({ code: 'custom', input, message });
+      return z.NEVER;
+    }),
+  );
+}
+
+function mapping<Shape extends z.core.$ZodLooseShape>(shape: Shape): z.ZodMiniObject<Shape, z.core.$strict> {
+  const keys = Object.keys(shape);
+  return z.strictObject(shape, {
+    error: (issue) =>
+      issue.code === 'unrecognized_keys'
+        ? `unknown key ${quoted(issue.keys[0]!)}${suggestion(issue.keys[0]!, keys)}`
+        : `expected a mapping with the keys ${keys.join(', ')}`,
+  });
+}
+
+function list<Item extends z.ZodMiniType>(item: Item): z.ZodMiniArray<Item> {
+  return z.array(item, { error: 'expected a list, such as [a, b] or lines that start with "- "' });
+}
+
+function duration(leastMs: number, mostMs: number, range: string): z.ZodMiniType<number, string> {
+  return value(`a time from ${range}`, DURATION_RULE, (input) => {
+    const durationMs = parseDurationMs(input);
+    return durationMs !== undefined && durationMs >= leastMs && durationMs <= mostMs ? durationMs : undefined;
+  });
+}
+
+function choice<const Word extends string>(what: string, words: readonly Word[]): z.ZodMiniType<Word> {
+  return z.enum(words, {
+    error: ({ input }) => `unknown ${what} ${quoted(String(input))}${suggestion(String(input), words)}`,
+  });
+}
+
+const matching = (pattern: RegExp) => (input: string) => (pattern.test(input) ? input : undefined);
+
+const name = value('a valid name', NAME_RULE, matching(NAME));
+const localPath = value('a path', 'it must not be empty or hold control characters', matching(/^\P{Cc}+$/u));
+const address = value('an address', 'write HOST:PORT, or "[IPV6]:PORT" in quotes', (input) =>
+  parseAddress(input) ? input : undefined,
+);
+const size = value('a size', 'write a whole number and a unit, such as 512MiB, 100GB or 2TiB', parseSizeBytes);
+const endpoint = value('an endpoint', 'write a URL such as https://s3.example.com', (input) =>
+  /^https?:\/\/[^\s@?#]+$/.test(input) && URL.canParse(input) ? input : undefined,
+);
+
+const s3 = mapping({
+  endpoint,
+  bucket: value(
+    'a bucket name',
+    'use 3 to 63 small letters, digits, "." and "-"',
+    matching(/^[a-z\d][a-z\d.-]{2,62}$/),
+  ),
+  prefix: z.optional(value('a key prefix', 'use letters, digits, ".", "_", "-" and "/"', matching(/^[\w./-]{1,200}$/))),
+  signingRegion: z.optional(name),
+  addressing: z.optional(choice('addressing', ['path', 'virtual'])),
+  capacity: z.optional(size),
+  credentials: localPath,
+});
+
+const region = mapping({ name, s3: z.optional(s3), switch: z.optional(address) });
+
+const node = mapping({
+  name,
+  region: name,
+  address,
+  listen: z.optional(address),
+  data: z.optional(localPath),
+  capacity: z.optional(size),
+  metrics: z.optional(address),
+});
+
+const partition = mapping({
+  name,
+  directory: z.optional(
+    value('a directory in /', 'write one name, such as /eu', (input) => {
+      const bare = input.replace(/^\/|\/$/g, '');
+      return isFileName(bare) && bare !== '.snapshots' ? bare : undefined;
+    }),
+  ),
+  regions: z.optional(list(name)),
+  voters: list(name),
+  learners: z.optional(list(name)),
+});
+
+const rule = mapping({
+  path: value('a path below /', 'write an absolute path with no "." or "..", such as /home/team', normalRulePath),
+  partition: name,
+});
+
+export const schema = mapping({
+  format: value('a known format', `write ${FORMAT}`, (input) => (input === String(FORMAT) ? FORMAT : undefined)),
+  id: value('a cluster id', 'use up to 64 letters, digits and "-"', matching(/^[A-Za-z\d][A-Za-z\d-]{0,63}$/)),
+  certificates: z.optional(localPath),
+  secret: z.optional(localPath),
+  multicast: z.optional(choice('protocol', PROTOCOLS)),
+  lease: z.optional(duration(1000, 600_000, '1s to 10min')),
+  giveUp: z.optional(duration(1000, 7 * 86_400_000, '1s to 7d')),
+  // A region with no settings may be written as its name alone.
+  regions: list(
+    z.pipe(
+      z.transform((input) => (typeof input === 'string' ? { name: input } : input)),
+      region,
+    ),
+  ),
+  nodes: list(node),
+  partitions: list(partition),
+  rules: z.optional(list(rule)),
+  wan: z.optional(list(mapping({ between: list(name), roundTrip: duration(0, 10_000, '0ms to 10s') }))),
+});
+
+/** A cluster file's contents. Times are in milliseconds, sizes in bytes; paths are as written. */
+export type Description = z.output<typeof schema>;
+
+export interface Problem {
+  /** The keys and list positions that lead to the place in the file. */
+  readonly at: readonly PropertyKey[];
+  readonly message: string;
+}
