@@ -1,0 +1,43 @@
+// The driver that speaks the protocol of linux/fuse.h itself.
+import { writeFile } from 'node:fs/promises';
+import { endianness } from 'node:os';
+import { type DriverOptions, DriverUnavailable, type FuseMount } from '../driver.js';
+import { fuseMountAt, unmountPath } from '../mount-point.js';
+import { attach } from './attach.js';
+import { MAX_WRITE_BYTES } from './protocol.js';
+import { Session } from './session.js';
+
+export async function mountWithKernelDriver(options: DriverOptions): Promise<FuseMount> {
+  if (process.platform !== 'linux' || endianness() !== 'LE') {
+    throw new DriverUnavailable('the kernel driver runs only on little-endian Linux');
+  }
+  const { path, log } = options;
+  const session = new Session(await attach(options), options.fs, log);
+  const device = (await fuseMountAt(path))?.device;
+
+  const unmount = async (): Promise<void> => {
+    // Someone else may have unmounted it, and even have mounted something else there.
+    if ((await fuseMountAt(path))?.device === device) {
+      await unmountPath(path)
+        .catch(() => unmountPath(path, { detach: true }))
+        .catch((error: unknown) => log.warn({ err: error, path }, 'the mount point is left stale'));
+    }
+    session.onEnd();
+    await session.ended;
+  };
+
+  try {
+    await session.ready;
+  } catch (error) {
+    await unmount();
+    throw error;
+  }
+  // The handshake can only lower read-ahead from 128 KiB. Only root can raise it.
+  await writeFile(`/sys/class/bdi/${device}/read_ahead_kb`, String(MAX_WRITE_BYTES / 1024)).catch((error: unknown) =>
+    log.debug({ err: error }, "the kernel's read-ahead stays at its default"),
+  );
+  let unmounting: Promise<void> | undefined;
+  let isClosed = false;
+  const closed = session.ended.then(() => void (isClosed = true));
+  return { driver: 'kernel', closed, unmount: () => (isClosed ? closed : (unmounting ??= unmount())) };
+}

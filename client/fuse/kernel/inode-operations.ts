@@ -1,0 +1,128 @@
+// Requests about an inode's attributes, plain and extended.
+import { constants } from 'node:fs';
+import { ERRNO } from '../../../metadata/errno.js';
+import type { AttributeChanges, Attributes, Time } from '../../file-system.js';
+import type { Context } from './context.js';
+import { SetattrFlag, SETXATTR_KILL_SGID, XattrFlag } from './protocol.js';
+import type { Arguments, Request } from './request.js';
+
+const ACCESS_ACL = 'system.posix_acl_access';
+const DEFAULT_ACL = 'system.posix_acl_default';
+
+export class InodeOperations {
+  constructor(private readonly context: Context) {}
+
+  async getattr(request: Request): Promise<void> {
+    const { fs, reply, coherence, pages } = this.context;
+    const barrier = coherence.barrier(request.node);
+    if (barrier) await barrier;
+    const attributes = await (barrier
+      ? fs.interruptible(request, () => fs.getattr(request.node))
+      : fs.getattr(request.node));
+    const dropping = pages.catchUp(attributes);
+    if (dropping) await dropping;
+    reply.attributes(request, attributes, dropping ? 0 : coherence.grantAttributes(attributes));
+  }
+
+  async setattr(request: Request): Promise<void> {
+    const { fs, args, reply, pages } = this.context;
+    const valid = args.u32(0);
+    const handle = valid & SetattrFlag.FH ? args.u64(8) : undefined;
+    const changes = (valid & ~SetattrFlag.FH) === 0 ? await this.unstatedChanges(request) : statedChanges(args, valid);
+    const attributes = await fs.setattr(request.node, changes, handle);
+    const dropping = pages.catchUp(attributes);
+    // During a truncation the kernel writes no dirty page back, so a drop could not end before this answer.
+    if (dropping && changes.size === undefined) await dropping;
+    // Most kernels let this answer overwrite a later invalidation, so it gets no time-out.
+    reply.attributes(request, attributes, 0);
+  }
+
+  async readlink(request: Request): Promise<void> {
+    const { fs, reply } = this.context;
+    reply.data(request, [Buffer.from(await fs.readlink(request.node), 'latin1')]);
+  }
+
+  async statfs(request: Request): Promise<void> {
+    const { fs, reply } = this.context;
+    reply.statfs(request, await fs.statfs(request.node));
+  }
+
+  async getxattr(request: Request): Promise<void> {
+    const { fs, args, reply, coherence } = this.context;
+    const room = args.u32(0);
+    const name = args.text(8);
+    if (name === ACCESS_ACL || name === DEFAULT_ACL) coherence.aclRead(request.node);
+    const value = await fs.getxattr(request.node, name);
+    if (value) this.replySized(request, value, room);
+    else reply.error(request, ERRNO.ENODATA);
+  }
+
+  async listxattr(request: Request): Promise<void> {
+    const { fs, args } = this.context;
+    const room = args.u32(0);
+    const names = await fs.listxattr(request.node);
+    const visible = names.filter((name) => request.uid === 0 || !name.startsWith('trusted.'));
+    this.replySized(request, Buffer.from(visible.map((name) => `${name}\0`).join(''), 'latin1'), room);
+  }
+
+  async setxattr(request: Request): Promise<void> {
+    const { fs, args, reply, features } = this.context;
+    const flags = args.u32(4);
+    const nameAt = features.extendedSetxattr ? 16 : 8;
+    const name = args.text(nameAt);
+    await fs.setxattr(request.node, name, args.bytes(nameAt + name.length + 1, args.u32(0)), {
+      only: flags & XattrFlag.CREATE ? 'create' : flags & XattrFlag.REPLACE ? 'replace' : undefined,
+      dropSetgid: features.extendedSetxattr && (args.u32(8) & SETXATTR_KILL_SGID) !== 0,
+    });
+    reply.ok(request);
+  }
+
+  async removexattr(request: Request): Promise<void> {
+    const { fs, args, reply } = this.context;
+    const name = args.text(0);
+    try {
+      await fs.removexattr(request.node, name);
+    } catch (error) {
+      // On a local disk, removing an ACL that is not there succeeds.
+      const isAcl = name === ACCESS_ACL || name === DEFAULT_ACL;
+      if (!isAcl || (error as { code?: string }).code !== 'ENODATA') throw error;
+    }
+    reply.ok(request);
+  }
+
+  /** A caller with no room is asking for the size. */
+  private replySized(request: Request, value: Buffer, room: number): void {
+    const { reply } = this.context;
+    if (room === 0) reply.number(request, value.length);
+    else if (value.length > room) reply.error(request, ERRNO.ERANGE);
+    else reply.data(request, [value]);
+  }
+
+  /**
+   * A SETATTR that names nothing comes from chown(-1, -1), or comes before a change of data by someone who may not keep
+   * setuid. Both clear it; but the kernel has not checked that the caller of the first owns the file.
+   */
+  private async unstatedChanges(request: Request): Promise<AttributeChanges> {
+    const { fs, pages } = this.context;
+    if (pages.of(request.node)?.writers) return { dropPrivileges: true };
+    const { mode, uid }: Attributes = await fs.getattr(request.node);
+    const isDirectory = (mode & constants.S_IFMT) === constants.S_IFDIR;
+    return { dropPrivileges: !isDirectory && (request.uid === 0 || request.uid === uid) };
+  }
+}
+
+function statedChanges(args: Arguments, valid: number): AttributeChanges {
+  const time = (given: number, now: number, secondsAt: number, nanosAt: number): Time | 'now' | undefined =>
+    valid & now ? 'now' : valid & given ? args.time(secondsAt, nanosAt) : undefined;
+  const size = valid & SetattrFlag.SIZE ? args.u64(16) : undefined;
+  return {
+    mode: valid & SetattrFlag.MODE ? args.u32(68) & 0o7777 : undefined,
+    uid: valid & SetattrFlag.UID ? args.u32(76) : undefined,
+    gid: valid & SetattrFlag.GID ? args.u32(80) : undefined,
+    size,
+    atime: time(SetattrFlag.ATIME, SetattrFlag.ATIME_NOW, 32, 56),
+    // The kernel leaves the time of a truncation to us.
+    mtime: time(SetattrFlag.MTIME, SetattrFlag.MTIME_NOW, 40, 60) ?? (size === undefined ? undefined : 'now'),
+    dropPrivileges: (valid & SetattrFlag.KILL_SUIDGID) !== 0,
+  };
+}

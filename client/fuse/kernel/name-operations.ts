@@ -1,0 +1,137 @@
+// Requests about the names in a directory.
+import { constants } from 'node:fs';
+import { FsError } from '../../../metadata/errno.js';
+import type { Found, Name, NewInode } from '../../file-system.js';
+import type { Context } from './context.js';
+import { RenameFlag } from './protocol.js';
+import { listedBytes, MAX_LISTING_BYTES } from './replies.js';
+import type { Request } from './request.js';
+
+const TYPICAL_NAME_BYTES = 8;
+
+export class NameOperations {
+  constructor(private readonly context: Context) {}
+
+  async lookup(request: Request): Promise<void> {
+    const { fs, args, reply, coherence, pages } = this.context;
+    const name = args.name(0);
+    const { attributes, cacheMs } = await fs.lookup(request.node, name);
+    const dropping = attributes && pages.catchUp(attributes);
+    if (dropping) {
+      await dropping;
+      return reply.entry(request, attributes, 0, 0);
+    }
+    const now = performance.now();
+    const nameMs = coherence.grantName(request, name, attributes, cacheMs, now);
+    reply.entry(request, attributes, nameMs, attributes ? coherence.grantEntryAttributes(request, attributes, now) : 0);
+  }
+
+  async mknod(request: Request): Promise<void> {
+    const { args } = this.context;
+    const inode = { mode: args.u32(0), umask: args.u32(8), uid: request.uid, gid: request.gid, rdev: args.u32(4) };
+    await this.make(request, args.name(16), inode);
+  }
+
+  async mkdir(request: Request): Promise<void> {
+    const { args } = this.context;
+    const inode = { mode: constants.S_IFDIR | args.u32(0), umask: args.u32(4), uid: request.uid, gid: request.gid };
+    await this.make(request, args.name(8), inode);
+  }
+
+  async symlink(request: Request): Promise<void> {
+    const { args } = this.context;
+    const name = args.name(0);
+    const target = args.text(name.length + 1);
+    const inode = { mode: constants.S_IFLNK | 0o777, umask: 0, uid: request.uid, gid: request.gid, target };
+    await this.make(request, name, inode);
+  }
+
+  async link(request: Request): Promise<void> {
+    const { fs, args, reply, coherence, pages } = this.context;
+    const name = args.name(8);
+    const { attributes, cacheMs }: Found = await fs.link(args.u64(0), request.node, name);
+    const dropping = pages.catchUp(attributes);
+    if (dropping) await dropping;
+    const nameMs = dropping ? 0 : coherence.grantName(request, name, attributes, cacheMs, performance.now());
+    // The kernel lets this answer overwrite attributes that are newer, so it gets no time-out.
+    reply.entry(request, attributes, nameMs, 0);
+  }
+
+  async unlink(request: Request): Promise<void> {
+    const { fs, args, reply } = this.context;
+    await fs.unlink(request.node, args.name(0));
+    reply.ok(request);
+  }
+
+  async rmdir(request: Request): Promise<void> {
+    const { fs, args, reply } = this.context;
+    await fs.rmdir(request.node, args.name(0));
+    reply.ok(request);
+  }
+
+  async rename(request: Request, hasFlags: boolean): Promise<void> {
+    const { fs, args, reply, coherence } = this.context;
+    const newParent = args.u64(0);
+    const mode = renameMode(hasFlags ? args.u32(8) : 0);
+    const namesAt = hasFlags ? 16 : 8;
+    const name = args.name(namesAt);
+    const newName = args.name(namesAt + name.length + 1);
+    await fs.rename(request.node, name, newParent, newName, mode);
+    coherence.renamed(request.node, name, newParent, newName);
+    if (mode === 'exchange') coherence.renamed(newParent, newName, request.node, name);
+    reply.ok(request);
+  }
+
+  async opendir(request: Request): Promise<void> {
+    const { fs, reply } = this.context;
+    const { handle } = await fs.open(request.node);
+    if (!reply.opened(request, handle, 0)) await fs.release(handle);
+  }
+
+  async releasedir(request: Request): Promise<void> {
+    const { fs, args, reply } = this.context;
+    await fs.release(args.u64(0));
+    reply.ok(request);
+  }
+
+  async readdir(request: Request, plus: boolean): Promise<void> {
+    const { fs, args, reply, coherence, pages } = this.context;
+    const room = Math.min(args.u32(16), MAX_LISTING_BYTES);
+    const entries = await fs.readdir(args.u64(0), args.u64(8), Math.ceil(room / listedBytes(TYPICAL_NAME_BYTES, plus)));
+    const now = performance.now();
+    let used = 0;
+    for (const entry of entries) {
+      const { name, attributes, cacheMs } = entry;
+      if (used + listedBytes(name.length, plus) > room) break;
+      if (plus) {
+        // An entry that cannot be cached would only cost the kernel an inode, and be looked up all the same.
+        const isUseful = attributes && cacheMs > 0 && name !== '.' && name !== '..' && !pages.catchUp(attributes);
+        used = isUseful
+          ? reply.listAttributes(
+              used,
+              attributes,
+              coherence.grantName(request, name, attributes, cacheMs, now),
+              coherence.grantEntryAttributes(request, attributes, now),
+            )
+          : reply.listAttributes(used, undefined, 0, 0);
+      }
+      used = reply.listName(used, entry);
+    }
+    reply.listing(request, used);
+  }
+
+  private async make(request: Request, name: Name, inode: NewInode): Promise<void> {
+    const { fs, reply, coherence } = this.context;
+    const { attributes, cacheMs } = await fs.make(request.node, name, inode);
+    const now = performance.now();
+    const nameMs = coherence.grantName(request, name, attributes, cacheMs, now);
+    reply.entry(request, attributes, nameMs, coherence.grantEntryAttributes(request, attributes, now));
+  }
+}
+
+function renameMode(flags: number): 'noreplace' | 'exchange' | undefined {
+  if (flags === 0) return undefined;
+  if (flags === RenameFlag.NOREPLACE) return 'noreplace';
+  if (flags === RenameFlag.EXCHANGE) return 'exchange';
+  throw new FsError('EINVAL');
+}

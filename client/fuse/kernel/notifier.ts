@@ -1,0 +1,163 @@
+// Tells the kernel to forget things. Attributes can be invalidated at once; names and pages need kernel locks that a
+// request of this very mount may hold, so those notifications are written by threads that can afford to block.
+import { Worker } from 'node:worker_threads';
+import { type Deferred, deferred, type Logger } from '../../../runtime/index.js';
+import type { Name } from '../../file-system.js';
+import type { Device } from './device.js';
+import { EXPIRE_ONLY, Notification, OUT_HEADER_BYTES as BODY, set64, viewOf } from './protocol.js';
+
+export interface Notifier {
+  /** Also drops the inode's cached ACLs. */
+  invalidateAttributes(ino: number): void;
+  /** Waits for reads that are under way, and writes dirty mapped pages back first. */
+  dropPages(ino: number): Promise<void>;
+  /** Waits for every request that holds the directory. With `expireOnly` the names stay in the tree, lapsed. */
+  invalidateNames(directory: number, names: readonly Name[], expireOnly: boolean): Promise<void>;
+}
+
+const MAX_THREADS = 8;
+/** When every thread has been on one job for this long, they are taken to be blocked and another is started. */
+const BLOCKED_MS = 20;
+const INODE_MESSAGE_BYTES = BODY + 24;
+
+const WRITER_SOURCE = `
+  const { writeSync } = require('node:fs');
+  const { parentPort, workerData: descriptor } = require('node:worker_threads');
+  Error.stackTraceLimit = 0;
+  parentPort.on('message', (batch) => {
+    const view = new DataView(batch.buffer);
+    let failure;
+    for (let at = 0; at < batch.length; at += view.getUint32(at, true)) {
+      try {
+        writeSync(descriptor, batch, at, view.getUint32(at, true));
+      } catch (error) {
+        if (error.code !== 'ENOENT' && error.code !== 'ENODEV') failure = error.code;
+      }
+    }
+    parentPort.postMessage(failure);
+  });`;
+
+interface Job {
+  readonly batch: ArrayBuffer;
+  readonly done: Deferred<void>;
+}
+
+class WriterThreads {
+  private readonly queue: Job[] = [];
+  private readonly idle: Worker[] = [];
+  private readonly busy = new Map<Worker, Job>();
+  private growth: NodeJS.Timeout | undefined;
+  private isClosed = false;
+
+  constructor(
+    private readonly descriptor: number,
+    private readonly log: Logger,
+  ) {}
+
+  write(batch: ArrayBuffer): Promise<void> {
+    if (this.isClosed) return Promise.resolve();
+    const done = deferred();
+    this.queue.push({ batch, done });
+    if (this.idle.length + this.busy.size === 0) this.addThread();
+    this.assign();
+    return done.promise;
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    clearTimeout(this.growth);
+    for (const job of this.queue.splice(0)) job.done.resolve();
+    await Promise.all([...this.busy.values()].map((job) => job.done.promise));
+    await Promise.all(this.idle.map((thread) => thread.terminate()));
+  }
+
+  private assign(): void {
+    while (this.idle.length > 0 && this.queue.length > 0) {
+      const thread = this.idle.pop() as Worker;
+      const job = this.queue.shift() as Job;
+      this.busy.set(thread, job);
+      thread.postMessage(new Uint8Array(job.batch), [job.batch]);
+      clearTimeout(this.growth);
+      this.growth = undefined;
+    }
+    if (this.queue.length === 0 || this.busy.size >= MAX_THREADS) return;
+    // A thread that is still starting looks blocked too, hence the longer wait for each further one.
+    this.growth ??= setTimeout(
+      () => {
+        this.addThread();
+        this.assign();
+      },
+      BLOCKED_MS * this.busy.size ** 2,
+    );
+  }
+
+  private addThread(): void {
+    const thread = new Worker(WRITER_SOURCE, { eval: true, execArgv: [], workerData: this.descriptor });
+    thread.on('message', (failure: string | undefined) => {
+      if (failure) this.log.error({ failure }, 'the kernel refused an invalidation');
+      this.busy.get(thread)?.done.resolve();
+      this.busy.delete(thread);
+      this.idle.push(thread);
+      this.assign();
+    });
+    this.idle.push(thread);
+  }
+}
+
+export class DeviceNotifier implements Notifier {
+  private readonly scratch = Buffer.alloc(INODE_MESSAGE_BYTES);
+  private readonly scratchView = viewOf(this.scratch);
+  // Apart, because a lookup may hold a directory while it waits for pages to be dropped.
+  private readonly nameWriters: WriterThreads;
+  private readonly pageWriters: WriterThreads;
+
+  constructor(
+    private readonly device: Device,
+    log: Logger,
+  ) {
+    this.nameWriters = new WriterThreads(device.descriptor, log);
+    this.pageWriters = new WriterThreads(device.descriptor, log);
+  }
+
+  invalidateAttributes(ino: number): void {
+    putInodeMessage(this.scratchView, ino, -1);
+    this.device.write(this.scratch, INODE_MESSAGE_BYTES);
+  }
+
+  dropPages(ino: number): Promise<void> {
+    const batch = new ArrayBuffer(INODE_MESSAGE_BYTES);
+    putInodeMessage(new DataView(batch), ino, 0);
+    return this.pageWriters.write(batch);
+  }
+
+  invalidateNames(directory: number, names: readonly Name[], expireOnly: boolean): Promise<void> {
+    const lengthOf = (name: Name): number => BODY + 16 + name.length + 1;
+    const batch = new ArrayBuffer(names.reduce((sum, name) => sum + lengthOf(name), 0));
+    const bytes = Buffer.from(batch);
+    const view = new DataView(batch);
+    let at = 0;
+    for (const name of names) {
+      view.setUint32(at, lengthOf(name), true);
+      view.setUint32(at + 4, Notification.INVAL_ENTRY, true);
+      set64(view, at + BODY, directory);
+      view.setUint32(at + BODY + 8, name.length, true);
+      view.setUint32(at + BODY + 12, expireOnly ? EXPIRE_ONLY : 0, true);
+      bytes.write(name, at + BODY + 16, 'latin1');
+      at += lengthOf(name);
+    }
+    return this.nameWriters.write(batch);
+  }
+
+  /** Resolves once no thread will write to the device again. Requests must be answered meanwhile. */
+  async close(): Promise<void> {
+    await Promise.all([this.nameWriters.close(), this.pageWriters.close()]);
+  }
+}
+
+/** A negative `fromOffset` leaves the pages alone. */
+function putInodeMessage(view: DataView, ino: number, fromOffset: number): void {
+  view.setUint32(0, INODE_MESSAGE_BYTES, true);
+  view.setUint32(4, Notification.INVAL_INODE, true);
+  set64(view, BODY, ino);
+  set64(view, BODY + 8, fromOffset);
+}

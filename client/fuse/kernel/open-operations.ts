@@ -1,0 +1,171 @@
+// Requests that open and close regular files, and lock them.
+import { constants } from 'node:fs';
+import { FsError } from '../../../metadata/errno.js';
+import type { Attributes, FileLock, Found, Handle, Name, NewInode, Opened } from '../../file-system.js';
+import type { Context } from './context.js';
+import type { OpenFile } from './pages.js';
+import { LOCK_IS_FLOCK, LOCK_TYPES, O_ACCMODE, OpenReplyFlag } from './protocol.js';
+import type { Arguments, Request } from './request.js';
+
+const { O_APPEND, O_DIRECT, O_EXCL, O_RDONLY, O_TRUNC, O_WRONLY, S_IFMT, S_IFREG } = constants;
+
+export class OpenOperations {
+  /** For each open handle, the owners that have taken fcntl locks through it and have not closed it since. */
+  private readonly lockOwners = new Map<Handle, Set<string>>();
+
+  constructor(private readonly context: Context) {}
+
+  async open(request: Request): Promise<void> {
+    const { fs, args, reply, pages } = this.context;
+    const flags = args.u32(0);
+    const { handle, attributes } = await fs.open(request.node);
+    const file = pages.opened(attributes, isForWriting(flags));
+    const dropping = pages.catchUp(attributes);
+    if (dropping) await dropping;
+    if (!reply.opened(request, handle, this.cachingOf(file, attributes, flags)))
+      await this.close(file.ino, handle, flags);
+  }
+
+  async create(request: Request, isNamed: boolean): Promise<void> {
+    const { fs, args, reply, coherence, pages } = this.context;
+    const flags = args.u32(0);
+    const inode = { mode: args.u32(4), umask: args.u32(8), uid: request.uid, gid: request.gid };
+    const name = isNamed ? args.name(16) : undefined;
+    let created: Found & Opened;
+    try {
+      created = await fs.create(request.node, name, inode);
+    } catch (error) {
+      if (name === undefined || flags & O_EXCL || !failedWith(error, 'EEXIST')) throw error;
+      created = await this.openContested(request, name, inode, flags);
+    }
+    const { handle, attributes, cacheMs } = created;
+    const file = pages.opened(attributes, isForWriting(flags));
+    const dropping = pages.catchUp(attributes);
+    if (dropping) await dropping;
+    const now = performance.now();
+    const nameMs = name === undefined || dropping ? 0 : coherence.grantName(request, name, attributes, cacheMs, now);
+    const attributesMs = dropping ? 0 : coherence.grantEntryAttributes(request, attributes, now);
+    if (!reply.created(request, attributes, nameMs, attributesMs, handle, this.cachingOf(file, attributes, flags))) {
+      await this.close(file.ino, handle, flags);
+    }
+  }
+
+  async flush(request: Request): Promise<void> {
+    const { fs, args, reply } = this.context;
+    const handle = args.u64(0);
+    const owner = args.owner(16);
+    this.lockOwners.get(handle)?.delete(owner);
+    await fs.flush(handle, owner);
+    reply.ok(request);
+  }
+
+  async release(request: Request): Promise<void> {
+    const { args, reply, log } = this.context;
+    const closing = this.close(request.node, args.u64(0), args.u32(8));
+    // Nobody waits for this answer, but until it is given it takes the place of a read-ahead request.
+    reply.ok(request);
+    await closing.catch((error: unknown) => log.warn({ error, ino: request.node }, 'a file was not released cleanly'));
+  }
+
+  async testLock(request: Request): Promise<void> {
+    const { fs, args, reply } = this.context;
+    reply.lock(request, await fs.testLock(args.u64(0), lockOf(args)));
+  }
+
+  async setLock(request: Request, wait: boolean): Promise<void> {
+    const { fs, args, reply, pages } = this.context;
+    const handle = args.u64(0);
+    const lock = lockOf(args);
+    if (lock.family === 'posix' && lock.type !== 'unlock') {
+      this.lockOwners.set(handle, (this.lockOwners.get(handle) ?? new Set<string>()).add(lock.owner));
+    }
+    await fs.setLock(handle, lock, wait);
+    // Whoever guards a mapping with a lock must see what the last holder wrote. The lock is taken whatever happens.
+    if (lock.type !== 'unlock' && pages.of(request.node)?.hasPages) {
+      const attributes = await fs.getattr(request.node).catch(() => undefined);
+      if (attributes) await pages.catchUp(attributes);
+    }
+    reply.ok(request);
+  }
+
+  private async close(ino: number, handle: Handle, flags: number): Promise<void> {
+    const { fs, pages } = this.context;
+    pages.released(ino, isForWriting(flags));
+    // A process is flushed when it closes. What is left are open file description locks, of which the kernel says nothing.
+    const owners = this.lockOwners.get(handle);
+    if (owners) {
+      this.lockOwners.delete(handle);
+      await Promise.allSettled([...owners].map((owner) => fs.flush(handle, owner)));
+    }
+    await fs.release(handle);
+  }
+
+  private cachingOf(file: OpenFile, attributes: Attributes, flags: number): number {
+    const { directMmap, killPrivileges } = this.context.features;
+    // Pages are of no use to a handle that cannot read. They are wrong for an append, whose offset the kernel does not
+    // know, and without a lease each cached read would cost a GETATTR as well.
+    const isDirect =
+      (flags & O_ACCMODE) === O_WRONLY
+        ? killPrivileges || (flags & O_APPEND) !== 0
+        : directMmap && ((flags & (O_APPEND | O_DIRECT)) !== 0 || attributes.cacheMs === 0);
+    return (isDirect ? OpenReplyFlag.DIRECT_IO : 0) | (file.hasPages ? OpenReplyFlag.KEEP_CACHE : 0);
+  }
+
+  /**
+   * Another mount has made the name since the kernel looked. The kernel checks no permission on a file that it believes
+   * it has created, so we open only the caller's own. For any other, ESTALE makes it start again, though only once.
+   */
+  private async openContested(request: Request, name: Name, inode: NewInode, flags: number): Promise<Found & Opened> {
+    const { fs } = this.context;
+    for (;;) {
+      if (request.aborted) throw new FsError('EINTR');
+      const found = (await fs.lookup(request.node, name)).attributes;
+      if (found && !isOwnFile(found, request.uid, flags)) throw new FsError('ESTALE');
+      try {
+        if (!found) return await fs.create(request.node, name, inode);
+        return await this.openExisting(found.ino, flags);
+      } catch (error) {
+        if (!failedWith(error, found ? 'ESTALE' : 'EEXIST')) throw error;
+      }
+    }
+  }
+
+  private async openExisting(ino: number, flags: number): Promise<Found & Opened> {
+    const { fs } = this.context;
+    const opened = await fs.open(ino);
+    try {
+      const truncation = { size: 0, mtime: 'now', dropPrivileges: true } as const;
+      const attributes = flags & O_TRUNC ? await fs.setattr(ino, truncation, opened.handle) : opened.attributes;
+      return { handle: opened.handle, attributes: { ...attributes, cacheMs: 0 }, cacheMs: 0 };
+    } catch (error) {
+      await fs.release(opened.handle);
+      throw error;
+    }
+  }
+}
+
+function isForWriting(flags: number): boolean {
+  return (flags & O_ACCMODE) !== O_RDONLY;
+}
+
+function isOwnFile({ mode, uid }: Attributes, caller: number, flags: number): boolean {
+  const needed = ((flags & O_ACCMODE) === O_WRONLY ? 0 : 0o400) | (isForWriting(flags) || flags & O_TRUNC ? 0o200 : 0);
+  return (mode & S_IFMT) === S_IFREG && uid === caller && (mode & needed) === needed;
+}
+
+function failedWith(error: unknown, code: string): boolean {
+  return error instanceof FsError && error.code === code;
+}
+
+function lockOf(args: Arguments): FileLock {
+  const type = LOCK_TYPES[args.u32(32)];
+  if (!type) throw new FsError('EINVAL');
+  return {
+    family: args.u32(40) & LOCK_IS_FLOCK ? 'flock' : 'posix',
+    owner: args.owner(8),
+    type,
+    start: Math.min(args.u64(16), Number.MAX_SAFE_INTEGER),
+    end: Math.min(args.u64(24), Number.MAX_SAFE_INTEGER),
+    pid: args.u32(36),
+  };
+}

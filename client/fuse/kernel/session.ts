@@ -1,0 +1,203 @@
+// One mount's conversation with the kernel: the handshake, and the dispatch of each request to its operation.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ERRNO, FsError } from '../../../metadata/errno.js';
+import { deferred, type Logger } from '../../../runtime/index.js';
+import type { FileSystem } from '../../file-system.js';
+import { DriverUnavailable } from '../driver.js';
+import { Callers, isToldToEnd } from './callers.js';
+import { Coherence } from './coherence.js';
+import type { Context, Operation } from './context.js';
+import { DataOperations } from './data-operations.js';
+import { Device, type Receiver } from './device.js';
+import { InodeOperations } from './inode-operations.js';
+import { NameOperations } from './name-operations.js';
+import { DeviceNotifier } from './notifier.js';
+import { OpenOperations } from './open-operations.js';
+import { Pages } from './pages.js';
+import { ENOTTY, type Features, InitFlag, InitFlag2, MAJOR, OLDEST_MINOR, Opcode } from './protocol.js';
+import { Replies } from './replies.js';
+import { Arguments, Request } from './request.js';
+
+const SIGNAL_CHECK_MS = 200;
+
+export class Session implements Receiver {
+  private readonly args = new Arguments();
+  readonly buffer = this.args.buffer;
+  private readonly device: Device;
+  private readonly reply: Replies;
+  private readonly notifier: DeviceNotifier;
+  private readonly callers = new Callers();
+  /** Bounded by the number of threads that wait for the mount, and the kernel's limit on background requests. */
+  private readonly pending = new Map<number, Request>();
+  private operations: (Operation | undefined)[] = [];
+  private isEnding = false;
+  private readonly handshake = deferred();
+  private readonly ending = deferred();
+
+  constructor(
+    descriptor: number,
+    private readonly fs: FileSystem,
+    private readonly log: Logger,
+  ) {
+    this.device = new Device(descriptor);
+    this.reply = new Replies(this.device);
+    this.notifier = new DeviceNotifier(this.device, log);
+    this.device.listen(this);
+  }
+
+  get ready(): Promise<void> {
+    return this.handshake.promise;
+  }
+
+  get ended(): Promise<void> {
+    return this.ending.promise;
+  }
+
+  onRequest(): void {
+    const request = new Request(this.args.view);
+    const operation = this.operations[request.opcode];
+    if (!operation) return this.answerAtOnce(request);
+    if (!isBackground(request.opcode)) this.callers.asked(request);
+    this.pending.set(request.unique, request);
+    this.fs
+      .interruptible(request, () => operation(request))
+      .then(
+        () => this.pending.delete(request.unique),
+        (error: unknown) => this.fail(request, error),
+      );
+  }
+
+  /** Fails what is waiting and all that follows, which frees any thread of ours that is blocked behind a request. */
+  onEnd(): void {
+    if (this.isEnding) return;
+    this.isEnding = true;
+    this.operations = [];
+    this.handshake.reject(new Error('the mount ended before the kernel had greeted it'));
+    for (const request of this.pending.values()) {
+      request.aborted = true;
+      this.reply.error(request, ERRNO.EIO);
+    }
+    void this.notifier.close().then(() => {
+      this.device.close();
+      this.ending.resolve();
+    });
+  }
+
+  private fail(request: Request, error: unknown): void {
+    this.pending.delete(request.unique);
+    if (error instanceof FsError) return this.reply.error(request, error.errno);
+    if (!this.isEnding) this.log.error({ err: error, opcode: request.opcode, ino: request.node }, 'a request failed');
+    this.reply.error(request, ERRNO.EIO);
+  }
+
+  private answerAtOnce(request: Request): void {
+    switch (request.opcode) {
+      case Opcode.FORGET:
+      case Opcode.BATCH_FORGET:
+        return;
+      case Opcode.INTERRUPT:
+        return void this.interrupt(this.args.u64(0));
+      case Opcode.INIT:
+        return this.greet(request);
+      case Opcode.IOCTL:
+        return this.reply.error(request, ENOTTY);
+      default:
+        return this.reply.error(request, this.isEnding ? ERRNO.EIO : ERRNO.ENOSYS);
+    }
+  }
+
+  /**
+   * The kernel reports every signal. On a local disk only the wait for a lock is interrupted, and programs do not expect
+   * EINTR from anything else, so other calls give way only to a signal that asks the program to end.
+   */
+  private async interrupt(unique: number): Promise<void> {
+    const request = this.pending.get(unique);
+    if (!request) return;
+    if (request.opcode !== Opcode.SETLKW) {
+      do await sleep(SIGNAL_CHECK_MS, undefined, { ref: false });
+      while (this.pending.has(unique) && !(await isToldToEnd(request.thread)));
+    }
+    request.aborted = true;
+  }
+
+  private greet(request: Request): void {
+    const { args } = this;
+    const [major, minor] = [args.u32(0), args.u32(4)];
+    if (major !== MAJOR || minor < OLDEST_MINOR) {
+      this.reply.error(request, ERRNO.EINVAL);
+      const problem = `this kernel speaks FUSE ${major}.${minor}; the kernel driver needs ${MAJOR}.${OLDEST_MINOR} (Linux 4.9)`;
+      return this.handshake.reject(new DriverUnavailable(problem));
+    }
+    const flags = args.u32(12) & union(InitFlag);
+    const flags2 = flags & InitFlag.INIT_EXT ? args.u32(16) & union(InitFlag2) : 0;
+    const features: Features = {
+      expireOnly: (flags2 & InitFlag2.HAS_EXPIRE_ONLY) !== 0,
+      directMmap: (flags2 & InitFlag2.DIRECT_IO_ALLOW_MMAP) !== 0,
+      killPrivileges: (flags & InitFlag.HANDLE_KILLPRIV_V2) !== 0,
+      extendedSetxattr: (flags & InitFlag.SETXATTR_EXT) !== 0,
+    };
+    const { fs, reply, notifier, log } = this;
+    const pages = new Pages(notifier);
+    const coherence = new Coherence(notifier, this.callers, pages, features);
+    this.operations = operationTable({ fs, args, reply, features, coherence, pages, notifier, log });
+    fs.attachKernelCache(coherence);
+    reply.init(request, args.u32(8), flags, flags2);
+    log.debug({ minor, ...features }, 'the kernel has greeted the mount');
+    this.handshake.resolve();
+  }
+}
+
+/** These may be sent while their thread goes on, so they say nothing of where it is. */
+function isBackground(opcode: number): boolean {
+  return opcode === Opcode.READ || opcode === Opcode.RELEASE || opcode === Opcode.RELEASEDIR;
+}
+
+function union(flags: Readonly<Record<string, number>>): number {
+  return Object.values(flags).reduce((all, flag) => all | flag, 0);
+}
+
+function operationTable(context: Context): (Operation | undefined)[] {
+  const names = new NameOperations(context);
+  const inodes = new InodeOperations(context);
+  const opens = new OpenOperations(context);
+  const data = new DataOperations(context);
+  const byOpcode: Record<number, Operation> = {
+    [Opcode.LOOKUP]: (request) => names.lookup(request),
+    [Opcode.MKNOD]: (request) => names.mknod(request),
+    [Opcode.MKDIR]: (request) => names.mkdir(request),
+    [Opcode.SYMLINK]: (request) => names.symlink(request),
+    [Opcode.LINK]: (request) => names.link(request),
+    [Opcode.UNLINK]: (request) => names.unlink(request),
+    [Opcode.RMDIR]: (request) => names.rmdir(request),
+    [Opcode.RENAME]: (request) => names.rename(request, false),
+    [Opcode.RENAME2]: (request) => names.rename(request, true),
+    [Opcode.OPENDIR]: (request) => names.opendir(request),
+    [Opcode.READDIR]: (request) => names.readdir(request, false),
+    [Opcode.READDIRPLUS]: (request) => names.readdir(request, true),
+    [Opcode.RELEASEDIR]: (request) => names.releasedir(request),
+    [Opcode.GETATTR]: (request) => inodes.getattr(request),
+    [Opcode.SETATTR]: (request) => inodes.setattr(request),
+    [Opcode.READLINK]: (request) => inodes.readlink(request),
+    [Opcode.STATFS]: (request) => inodes.statfs(request),
+    [Opcode.GETXATTR]: (request) => inodes.getxattr(request),
+    [Opcode.LISTXATTR]: (request) => inodes.listxattr(request),
+    [Opcode.SETXATTR]: (request) => inodes.setxattr(request),
+    [Opcode.REMOVEXATTR]: (request) => inodes.removexattr(request),
+    [Opcode.OPEN]: (request) => opens.open(request),
+    [Opcode.CREATE]: (request) => opens.create(request, true),
+    [Opcode.TMPFILE]: (request) => opens.create(request, false),
+    [Opcode.FLUSH]: (request) => opens.flush(request),
+    [Opcode.RELEASE]: (request) => opens.release(request),
+    [Opcode.GETLK]: (request) => opens.testLock(request),
+    [Opcode.SETLK]: (request) => opens.setLock(request, false),
+    [Opcode.SETLKW]: (request) => opens.setLock(request, true),
+    [Opcode.READ]: (request) => data.read(request),
+    [Opcode.WRITE]: (request) => data.write(request),
+    [Opcode.FSYNC]: (request) => data.fsync(request),
+    [Opcode.FSYNCDIR]: (request) => data.fsync(request),
+    [Opcode.FALLOCATE]: (request) => data.fallocate(request),
+    [Opcode.LSEEK]: (request) => data.seek(request),
+    [Opcode.COPY_FILE_RANGE]: (request) => data.copyRange(request),
+  };
+  return Array.from({ length: Math.max(...Object.values(Opcode)) + 1 }, (_, opcode) => byOpcode[opcode]);
+}

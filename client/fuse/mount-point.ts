@@ -1,0 +1,113 @@
+import { constants } from 'node:fs';
+import { access, readFile, realpath, stat, statfs } from 'node:fs/promises';
+import { basename, dirname, join, resolve } from 'node:path';
+import { messageOf, UserError } from '../../runtime/index.js';
+import { runMountProgram } from './programs.js';
+
+export const FUSE_DEVICE = '/dev/fuse';
+
+export interface MountEntry {
+  readonly path: string;
+  readonly type: string;
+  readonly source: string;
+  /** `major:minor`. */
+  readonly device: string;
+}
+
+export function isRoot(): boolean {
+  return process.geteuid?.() === 0;
+}
+
+/** The mount table, oldest first. Reading it touches no mount. */
+export async function listMounts(): Promise<MountEntry[]> {
+  if (process.platform !== 'linux') return [];
+  const table = await readFile('/proc/self/mountinfo', 'utf8');
+  return table
+    .split('\n')
+    .filter((line) => line !== '')
+    .map((line) => {
+      const fields = line.split(' ');
+      const field = (index: number): string =>
+        (fields[index] ?? '').replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
+      const separator = fields.indexOf('-', 6);
+      return { path: field(4), device: field(2), type: field(separator + 1), source: field(separator + 2) };
+    });
+}
+
+export async function fuseMountAt(path: string): Promise<MountEntry | undefined> {
+  const top = (await listMounts()).findLast((entry) => entry.path === path);
+  return top && /^fuse(\.|$)/.test(top.type) ? top : undefined;
+}
+
+export async function checkFuseDevice(): Promise<void> {
+  if (process.platform !== 'linux') return;
+  try {
+    await access(FUSE_DEVICE, constants.R_OK | constants.W_OK);
+  } catch (error) {
+    throw new UserError(
+      codeOf(error) === 'ENOENT'
+        ? `${FUSE_DEVICE} is missing: run "modprobe fuse", or start the container with "--device /dev/fuse --cap-add SYS_ADMIN"`
+        : `this user may not open ${FUSE_DEVICE}: mount as root, or have root run "chmod 666 ${FUSE_DEVICE}"`,
+    );
+  }
+}
+
+/** Returns the real path of a directory that is free to be mounted on. */
+export async function checkMountPoint(given: string): Promise<string> {
+  try {
+    const absolute = resolve(given);
+    // The table comes first, since a look at the directory itself would hang if a frozen mount were there.
+    const unfollowed = join(await realpath(dirname(absolute)), basename(absolute));
+    await refuseIfMounted(unfollowed);
+    const path = await realpath(unfollowed);
+    await refuseIfMounted(path);
+    if (!(await stat(path)).isDirectory()) throw new UserError(`the mount point ${given} is not a directory`);
+    return path;
+  } catch (error) {
+    if (error instanceof UserError) throw error;
+    if (codeOf(error) === 'ENOENT') throw new UserError(`the mount point ${given} does not exist: create it first`);
+    if (codeOf(error) === 'ENOTCONN') throw stale(given);
+    throw new UserError(`cannot use ${given} as a mount point: ${messageOf(error)}`);
+  }
+}
+
+const PROBE_MS = 1000;
+
+async function refuseIfMounted(path: string): Promise<void> {
+  const mounted = await fuseMountAt(path);
+  if (!mounted) return;
+  const isStale = await new Promise<boolean>((answer) => {
+    const timer = setTimeout(answer, PROBE_MS, false);
+    // The kernel never answers statfs from a cache.
+    statfs(path)
+      .then(
+        () => answer(false),
+        (error: unknown) => answer(codeOf(error) === 'ENOTCONN'),
+      )
+      .finally(() => clearTimeout(timer));
+  });
+  if (isStale) throw stale(path);
+  throw new UserError(`${path} is busy: a file system (${mounted.type}) is already mounted there; unmount it first`);
+}
+
+function stale(path: string): UserError {
+  const program = isRoot() ? 'umount -l' : 'fusermount3 -uz';
+  return new UserError(`${path} is a stale mount whose process has died: clear it with "${program}" on that path`);
+}
+
+/** With `detach`, succeeds even while programs use the mount; as root it also fails their waiting calls. */
+export async function unmountPath(path: string, options: { detach?: boolean } = {}): Promise<void> {
+  const complaint = isRoot()
+    ? await runMountProgram('umount', ['-i', '-c', ...(options.detach ? ['-f', '-l'] : []), '--', path])
+    : await runMountProgram('fusermount3', [options.detach ? '-uz' : '-u', '--', path]);
+  if (complaint === undefined) return;
+  throw new UserError(
+    /busy/.test(complaint.replace(path, ''))
+      ? `${path} is busy: a program has a file or its working directory there`
+      : `cannot unmount ${path}: ${complaint}`,
+  );
+}
+
+function codeOf(error: unknown): string | undefined {
+  return (error as NodeJS.ErrnoException).code;
+}

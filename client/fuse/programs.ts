@@ -1,0 +1,33 @@
+import { spawn } from 'node:child_process';
+import { UserError } from '../../runtime/index.js';
+
+const PACKAGE_OF = { mount: 'mount', umount: 'mount', fusermount3: 'fuse3' } as const;
+const SYSTEM_PATH = '/usr/sbin:/usr/bin:/sbin:/bin';
+
+/**
+ * Runs one of the system's mount programs, with `descriptor` as its descriptor 3.
+ * Resolves with its complaint, or with undefined if it succeeded.
+ */
+export function runMountProgram(
+  program: keyof typeof PACKAGE_OF,
+  args: readonly string[],
+  descriptor?: number,
+): Promise<string | undefined> {
+  return new Promise((resolve, reject) => {
+    const child = spawn(program, args, {
+      cwd: '/',
+      // mount(8) starts its helpers with no PATH. Only fusermount3 reads _FUSE_COMMFD.
+      env: { PATH: process.env['PATH'] ?? SYSTEM_PATH, LC_ALL: 'C', _FUSE_COMMFD: '3' },
+      stdio: ['ignore', 'ignore', 'pipe', descriptor ?? 'ignore'],
+    });
+    let complaint = '';
+    child.stderr?.on('data', (text: Buffer) => (complaint += text.toString()));
+    child.on('error', (error: NodeJS.ErrnoException) => {
+      const missing = `${program} is not installed or not on the PATH: install the ${PACKAGE_OF[program]} package`;
+      reject(new UserError(error.code === 'ENOENT' ? missing : `cannot run ${program}: ${error.message}`));
+    });
+    child.on('close', (code) => {
+      resolve(code === 0 ? undefined : complaint.trim().split('\n')[0] || `${program} failed`);
+    });
+  });
+}
