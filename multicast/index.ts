@@ -1,1 +1,19 @@
+import { UserError } from '../runtime/index.js';
+import type { Member, Protocol } from './member.js';
+import { PrimCastMember, type PrimCastOptions } from './primcast/index.js';
+
 export * from './member.js';
+export { BacklogError, type PrimCastTuning } from './primcast/index.js';
+
+/** The options of every protocol. Each reads its own. */
+export type CreateMemberOptions = PrimCastOptions;
+
+/** Every member of every group must run the same protocol. */
+export function createMember(protocol: Protocol, options: CreateMemberOptions): Member {
+  switch (protocol) {
+    case 'primcast':
+      return new PrimCastMember(options);
+    default:
+      throw new UserError(`there is no multicast protocol named ${protocol}`);
+  }
+}

@@ -1,0 +1,26 @@
+import type { NodeRuntime } from '../../runtime/index.js';
+import type { Group } from '../member.js';
+import type { Journal } from './journal.js';
+import type { Links } from './links.js';
+import type { Log } from './log.js';
+import type { Standing } from './standing.js';
+import type { PrimCastTuning } from './tuning.js';
+
+/** What the parts of one member share. */
+export interface Context {
+  readonly runtime: NodeRuntime;
+  readonly node: string;
+  readonly group: string;
+  /** Tells this run of the member from every other. */
+  readonly incarnation: number;
+  /** Where the members of other groups are, as last heard. */
+  readonly groups: ReadonlyMap<string, Group>;
+  readonly tuning: PrimCastTuning;
+  readonly suspectAfterMs: number;
+  readonly journal: Journal;
+  readonly standing: Standing;
+  readonly log: Log;
+  readonly links: Links;
+  /** Asks for a step: events only change state, and the step that follows them sends, writes and delivers. */
+  wake(): void;
+}

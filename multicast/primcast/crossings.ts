@@ -1,0 +1,168 @@
+import { Carried, type Crossing, type Entry } from '../../proto/generated/primcast.js';
+import { keysWithPrefix, scanPages } from '../../runtime/index.js';
+import type { Journal } from './journal.js';
+import { batchOf, weightOf } from './limits.js';
+
+const PREFIX = 'carried/';
+/** The index of an entry that is not in the log. */
+export const NEVER = Infinity;
+
+/** What a member knows of one message to several groups. */
+export interface CrossingRecord {
+  readonly crossing: Crossing;
+  readonly position: number;
+  /** This group's proposal. */
+  readonly timestamp: number;
+  /** The largest of that and the timestamps that other groups have decided. It is final once `complete`. */
+  floor: number;
+  complete: boolean;
+  finalIndex: number;
+  settledIndex: number;
+  /** How many of its three entries (proposal, final, settled) its carried copy on disk stands for. */
+  carried: number;
+}
+
+/** The crossings in the log, and those carried over from its trimmed prefix. */
+export class Crossings {
+  /** The weight of those with no final timestamp in the log. */
+  openBytes = 0;
+  /** Those that the primary still has work to do for. */
+  readonly unsettled = new Set<CrossingRecord>();
+  /** Added, or given a final timestamp, since the exchange last looked. */
+  readonly changed = new Set<CrossingRecord>();
+  private readonly byId = new Map<string, CrossingRecord>();
+  private readonly byPosition = new Map<number, CrossingRecord>();
+
+  constructor(private readonly journal: Journal) {}
+
+  async load(baseIndex: number): Promise<void> {
+    for await (const page of scanPages(this.journal.store, keysWithPrefix(PREFIX))) {
+      for (const [, value] of page) this.restore(Carried.decode(value), baseIndex);
+    }
+  }
+
+  get(id: string): CrossingRecord | undefined {
+    return this.byId.get(id);
+  }
+
+  at(position: number): CrossingRecord | undefined {
+    return this.byPosition.get(position);
+  }
+
+  apply(entry: Entry, position: number): void {
+    if (entry.kind === 'proposal') this.add(entry.crossing, entry.timestamp, position);
+    if (entry.kind !== 'final' && entry.kind !== 'settled') return;
+    const record = this.byId.get(entry.id);
+    if (!record) return;
+    if (entry.kind === 'final') this.finalize(record, entry.timestamp, batchOf(position));
+    else this.settle(record, batchOf(position));
+  }
+
+  /** Undoes the entries after `index`. A final timestamp stays true for as long as its proposal stands. */
+  truncate(index: number): void {
+    for (const record of this.byId.values()) {
+      if (batchOf(record.position) > index) {
+        this.remove(record);
+        continue;
+      }
+      if (record.settledIndex > index) {
+        record.settledIndex = NEVER;
+        this.unsettled.add(record);
+      }
+      if (record.finalIndex > index && record.finalIndex !== NEVER) {
+        record.finalIndex = NEVER;
+        this.openBytes += weightOf(record.crossing);
+      }
+    }
+  }
+
+  /** Carries or forgets the crossings up to `index`. Returns the latest birth among the forgotten. */
+  trim(index: number, undelivered: ReadonlySet<number>): number {
+    let forgotten = 0;
+    for (const record of this.byId.values()) {
+      if (batchOf(record.position) > index) continue;
+      if (record.settledIndex <= index && !undelivered.has(record.position)) {
+        forgotten = Math.max(forgotten, record.crossing.born);
+        this.remove(record);
+        continue;
+      }
+      const carried = carry(record, index);
+      if (record.carried !== stageOf(carried)) this.journal.set(PREFIX + record.crossing.id, Carried.encode(carried));
+      record.carried = stageOf(carried);
+    }
+    return forgotten;
+  }
+
+  carriedBy(baseIndex: number): Carried[] {
+    return [...this.byId.values()].filter((record) => record.carried > 0).map((record) => carry(record, baseIndex));
+  }
+
+  replace(all: readonly Carried[], baseIndex: number): void {
+    for (const record of this.byId.values()) this.remove(record);
+    for (const carried of all) {
+      this.restore(carried, baseIndex);
+      this.journal.set(PREFIX + carried.proposal.crossing.id, Carried.encode(carried));
+    }
+  }
+
+  private restore(carried: Carried, baseIndex: number): void {
+    const record = this.add(carried.proposal.crossing, carried.proposal.timestamp, carried.position);
+    record.carried = stageOf(carried);
+    if (carried.final !== undefined) this.finalize(record, carried.final, baseIndex);
+    if (carried.settled) this.settle(record, baseIndex);
+  }
+
+  private add(crossing: Crossing, timestamp: number, position: number): CrossingRecord {
+    const record: CrossingRecord = {
+      // A copy, or a crossing that waits for days would pin the whole packet that brought it.
+      crossing: { ...crossing, payload: Buffer.from(crossing.payload) },
+      position,
+      timestamp,
+      floor: timestamp,
+      complete: false,
+      finalIndex: NEVER,
+      settledIndex: NEVER,
+      carried: 0,
+    };
+    this.byId.set(crossing.id, record);
+    this.byPosition.set(position, record);
+    this.unsettled.add(record);
+    this.changed.add(record);
+    this.openBytes += weightOf(crossing);
+    return record;
+  }
+
+  private finalize(record: CrossingRecord, timestamp: number, index: number): void {
+    if (record.finalIndex !== NEVER) return;
+    record.floor = timestamp;
+    record.complete = true;
+    record.finalIndex = index;
+    this.changed.add(record);
+    this.openBytes -= weightOf(record.crossing);
+  }
+
+  private settle(record: CrossingRecord, index: number): void {
+    record.settledIndex = Math.min(record.settledIndex, index);
+    this.unsettled.delete(record);
+  }
+
+  private remove(record: CrossingRecord): void {
+    if (record.carried > 0) this.journal.set(PREFIX + record.crossing.id, undefined);
+    if (record.finalIndex === NEVER) this.openBytes -= weightOf(record.crossing);
+    this.byId.delete(record.crossing.id);
+    this.byPosition.delete(record.position);
+    this.unsettled.delete(record);
+    this.changed.delete(record);
+  }
+}
+
+function carry(record: CrossingRecord, baseIndex: number): Carried {
+  return {
+    position: record.position,
+    proposal: { crossing: record.crossing, timestamp: record.timestamp },
+    final: record.finalIndex <= baseIndex ? record.floor : undefined,
+    settled: record.settledIndex <= baseIndex,
+  };
+}
+
+const stageOf = ({ final, settled }: Carried): number => (settled ? 3 : final === undefined ? 1 : 2);

@@ -1,0 +1,239 @@
+import type { Canvass, Vote } from '../../proto/generated/primcast.js';
+import type { Timer } from '../../runtime/index.js';
+import type { Context } from './context.js';
+import { checkTimestamp } from './limits.js';
+import { quorumOf } from './quorum.js';
+
+/** After a closed connection: time for a primary that is alive to connect again. */
+const GRACE_MS = 30;
+const FIRST_RETRY_MS = 40;
+
+export interface ElectionHost {
+  isPrimary(): boolean;
+  /** It would make a poor primary, so it lets the others stand first. */
+  isReluctant(): boolean;
+  /** Promises a higher epoch, and leaves whatever role it had. */
+  enter(epoch: number, votedFor?: string): void;
+  primarySuspected(): void;
+  elected(): void;
+}
+
+interface Campaign {
+  readonly round: number;
+  readonly trial: boolean;
+  readonly epoch: number;
+  readonly startedMs: number;
+  readonly granted: Set<string>;
+}
+
+/**
+ * The failure detector and the choice of a primary. A candidate raises the epoch only after a trial in which a quorum
+ * says that it has lost the primary too, so a member that is cut off, or flaps, disturbs nobody.
+ */
+export class Election {
+  /** It has handed over, and does not stand again. */
+  retired = false;
+  private primary: string | undefined;
+  private heardMs = -Infinity;
+  private standAtMs = Infinity;
+  private campaign: Campaign | undefined;
+  private retryMs = FIRST_RETRY_MS;
+  private failures = 0;
+  private excused = false;
+  private timer: { handle: Timer; dueMs: number } | undefined;
+  private stopped = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly host: ElectionHost,
+  ) {}
+
+  /** Stands after `delayMs` and then its turn, unless a primary is heard first. */
+  wait(delayMs: number): void {
+    this.campaign = undefined;
+    this.retryMs = FIRST_RETRY_MS;
+    this.standAt(this.nowMs() + delayMs + this.turnMs());
+  }
+
+  heard(primary: string): void {
+    this.primary = primary;
+    this.heardMs = this.nowMs();
+    this.failures = 0;
+    this.excused = false;
+    this.wait(this.context.suspectAfterMs);
+  }
+
+  /** The primary's connection has closed. */
+  disconnected(node: string): void {
+    if (node !== this.primary || this.heardMs === -Infinity) return;
+    this.heardMs = -Infinity;
+    this.wait(GRACE_MS);
+  }
+
+  epochChanged(): void {
+    this.heardMs = -Infinity;
+    this.wait(this.context.suspectAfterMs);
+  }
+
+  /** A voter has come up, and need not wait for the next retry to be asked. */
+  greeted(node: string): void {
+    if (this.campaign?.trial) this.ask(node, this.campaign);
+  }
+
+  takeOver(): void {
+    if (this.mayStand()) this.begin(false);
+  }
+
+  canvassed(node: string, canvass: Canvass): void {
+    const { standing, journal, links, group, suspectAfterMs } = this.context;
+    if (!canvass.trial && canvass.epoch > standing.epoch) this.host.enter(canvass.epoch);
+    const lead = this.leadOver(canvass);
+    let granted = standing.voting && lead <= 0;
+    if (canvass.trial) {
+      const content = this.host.isPrimary() || this.nowMs() - this.heardMs < 0.75 * suspectAfterMs;
+      const senior = this.mayStand() && !this.host.isReluctant() && this.rankOf(this.context.node) < this.rankOf(node);
+      granted &&= !content && canvass.epoch > standing.epoch && !(senior && standing.epoch === 0);
+      // Of two that stand at once, one gives way. And one that had to refuse for its longer log stands itself.
+      if (granted && (lead < 0 || !senior) && this.campaign?.trial !== false) this.giveWay();
+      if (!content && lead > 0 && !this.campaign && !this.host.isReluctant()) this.standAt(this.nowMs());
+    } else {
+      granted &&= canvass.epoch === standing.epoch && (standing.votedFor ?? node) === node;
+      if (granted && standing.votedFor === undefined) standing.promise(canvass.epoch, node);
+    }
+    const vote = { epoch: standing.epoch, round: canvass.round, granted, clock: standing.clock };
+    journal.afterDurable(() => links.reply({ group, node }, { kind: 'vote', ...vote }));
+  }
+
+  voted(node: string, vote: Vote): void {
+    const { standing } = this.context;
+    checkTimestamp(vote.clock);
+    if (vote.round === this.campaign?.round && vote.granted) {
+      // The new primary starts from the largest clock in its quorum, and so above the quorum clock.
+      if (!this.campaign.trial) standing.lift(vote.clock);
+      this.count(node, this.campaign);
+    } else if (vote.epoch > standing.epoch) {
+      const wasStanding = this.campaign !== undefined;
+      this.host.enter(vote.epoch);
+      if (wasStanding) this.wait(this.context.suspectAfterMs / 4);
+    }
+  }
+
+  stop(): void {
+    this.stopped = true;
+    this.campaign = undefined;
+    this.timer?.handle.cancel();
+  }
+
+  /** Only once in a while, or a candidate that can send but not hear would keep everyone waiting. */
+  private giveWay(): void {
+    if (this.excused) return;
+    this.excused = true;
+    this.campaign = undefined;
+    this.standAt(this.nowMs() + 0.5 * this.context.suspectAfterMs + this.turnMs());
+  }
+
+  private standAt(dueMs: number): void {
+    this.standAtMs = dueMs;
+    if (this.stopped || (this.timer && this.timer.dueMs <= dueMs)) return;
+    this.timer?.handle.cancel();
+    const handle = this.context.runtime.clock.after(Math.max(0, dueMs - this.nowMs()), () => this.expired(dueMs));
+    this.timer = { handle, dueMs };
+  }
+
+  private expired(dueMs: number): void {
+    const { suspectAfterMs } = this.context;
+    const nowMs = Math.max(this.nowMs(), dueMs);
+    this.timer = undefined;
+    if (this.host.isPrimary()) return;
+    if (nowMs < this.standAtMs) return this.standAt(this.standAtMs);
+    // A late timer means that this process was not running, and what it waits for may be in its queue.
+    if (nowMs - dueMs > suspectAfterMs / 4 && this.heardMs > -Infinity && nowMs - this.heardMs < 10 * suspectAfterMs) {
+      return this.standAt(nowMs + suspectAfterMs / 3);
+    }
+    this.heardMs = -Infinity;
+    this.host.primarySuspected();
+    if (this.mayStand()) return this.begin(true);
+    this.campaign = undefined;
+    this.standAt(nowMs + suspectAfterMs);
+  }
+
+  private begin(trial: boolean): void {
+    const { standing, journal, log, node, runtime, suspectAfterMs } = this.context;
+    const epoch = standing.epoch + 1;
+    const nowMs = this.nowMs();
+    if (!trial) this.host.enter(epoch, node);
+    // A trial is repeated under one round for a while, so that answers from far away still count.
+    const previous = this.campaign;
+    const goesOn =
+      trial && previous?.trial && previous.epoch === epoch && nowMs - previous.startedMs < 2 * suspectAfterMs;
+    const campaign = goesOn
+      ? previous
+      : { round: runtime.random.id(), trial, epoch, startedMs: nowMs, granted: new Set<string>() };
+    this.campaign = campaign;
+    if (trial) {
+      this.standAt(nowMs + this.retryMs);
+      this.retryMs = Math.min(2 * this.retryMs, suspectAfterMs / 3);
+    } else {
+      // Each election that fails gives the next one longer, in case the machines are merely slow.
+      const patience = 2 ** Math.min(this.failures++, 3) * (0.5 + runtime.random.fraction() / 2);
+      this.standAt(nowMs + patience * suspectAfterMs);
+    }
+    const canvass = (): void => {
+      if (this.campaign !== campaign) return;
+      for (const voter of log.members.voters) if (voter !== node) this.ask(voter, campaign);
+      this.count(node, campaign);
+    };
+    if (trial) canvass();
+    else journal.afterDurable(canvass);
+  }
+
+  private ask(node: string, { epoch, trial, round }: Campaign): void {
+    const { links, log, group } = this.context;
+    const lastEpoch = log.epochAt(log.last) ?? 0;
+    links.ask({ group, node }, { kind: 'canvass', epoch, trial, round, lastIndex: log.last, lastEpoch });
+  }
+
+  private count(node: string, campaign: Campaign): void {
+    const { members } = this.context.log;
+    campaign.granted.add(node);
+    // The first election waits for every voter, so that each knows itself a founder before the group has a past.
+    const needed = campaign.trial && campaign.epoch === 1 ? members.voters.length : quorumOf(members);
+    if (members.voters.filter((voter) => campaign.granted.has(voter)).length < needed) return;
+    if (campaign.trial) return this.takeOver();
+    this.campaign = undefined;
+    this.primary = this.context.node;
+    this.failures = 0;
+    this.host.elected();
+  }
+
+  /** A voter whose removal may not be committed still stands: it could be the only one with the whole log. */
+  private mayStand(): boolean {
+    const { standing, journal, log, node } = this.context;
+    const isVoter = log.members.voters.includes(node) || log.membershipAt(log.commit).members.voters.includes(node);
+    return isVoter && standing.voting && !this.retired && !this.stopped && !journal.full;
+  }
+
+  /** Positive if this member's log is ahead of the candidate's. */
+  private leadOver({ lastEpoch, lastIndex }: Canvass): number {
+    const { log } = this.context;
+    return (log.epochAt(log.last) ?? 0) - lastEpoch || log.last - lastIndex;
+  }
+
+  /** The primary that was lost goes to the back of the line. */
+  private rankOf(node: string): number {
+    const { voters } = this.context.log.members;
+    const rank = voters.indexOf(node);
+    if (rank < 0 || node === this.primary) return voters.length - 1;
+    const lost = this.primary === undefined ? -1 : voters.indexOf(this.primary);
+    return lost >= 0 && lost < rank ? rank - 1 : rank;
+  }
+
+  private turnMs(): number {
+    const { node, suspectAfterMs } = this.context;
+    return (0.3 * this.rankOf(node) + (this.host.isReluctant() ? 1.5 : 0)) * suspectAfterMs;
+  }
+
+  private nowMs(): number {
+    return this.context.runtime.clock.monotonicMs();
+  }
+}

@@ -1,0 +1,66 @@
+import type { Probe, ProbeAnswer } from '../../proto/generated/primcast.js';
+import type { Timer } from '../../runtime/index.js';
+import type { Context } from './context.js';
+
+const FIRST_RETRY_MS = 40;
+const MAX_RETRY_MS = 500;
+
+/**
+ * An empty disk is either a first boot or a loss. It is a first boot only if every other voter says that the group
+ * has never held an election. Otherwise the member waits, without a vote, until a primary admits it.
+ */
+export class Founding {
+  private readonly unused = new Set<string>();
+  private timer: Timer | undefined;
+
+  constructor(
+    private readonly context: Context,
+    /** The application has delivered something, which proves that the group has a past. */
+    private hasPast: boolean,
+    private readonly founded: () => void,
+  ) {}
+
+  start(retryMs = FIRST_RETRY_MS): void {
+    this.conclude();
+    if (!this.isOpen()) return;
+    for (const voter of this.missing()) this.greeted(voter);
+    this.timer = this.context.runtime.clock.after(retryMs, () => this.start(Math.min(2 * retryMs, MAX_RETRY_MS)));
+  }
+
+  greeted(node: string): void {
+    const { links, group, incarnation } = this.context;
+    if (this.isOpen()) links.ask({ group, node }, { kind: 'probe', incarnation });
+  }
+
+  probed(node: string, { incarnation }: Probe): void {
+    const { links, group, standing } = this.context;
+    links.reply({ group, node }, { kind: 'probeAnswer', incarnation, unused: standing.epoch === 0 && !this.hasPast });
+  }
+
+  answered(node: string, answer: ProbeAnswer): void {
+    if (answer.incarnation !== this.context.incarnation || !this.isOpen()) return;
+    if (answer.unused) this.unused.add(node);
+    else this.hasPast = true;
+    this.conclude();
+  }
+
+  stop(): void {
+    this.timer?.cancel();
+  }
+
+  private conclude(): void {
+    if (!this.isOpen() || this.missing().length > 0) return;
+    this.context.standing.admit(undefined);
+    this.founded();
+  }
+
+  private isOpen(): boolean {
+    const { standing, log, node } = this.context;
+    return !standing.voting && standing.epoch === 0 && !this.hasPast && log.members.voters.includes(node);
+  }
+
+  private missing(): string[] {
+    const { log, node } = this.context;
+    return log.members.voters.filter((voter) => voter !== node && !this.unused.has(voter));
+  }
+}

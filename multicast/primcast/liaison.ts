@@ -1,0 +1,165 @@
+import type { Inquiry, Question, Report, Start, Want } from '../../proto/generated/primcast.js';
+import type { Timer } from '../../runtime/index.js';
+import type { Context } from './context.js';
+import { NEVER, type CrossingRecord } from './crossings.js';
+import type { Exchange } from './exchange.js';
+import { batchOf, MAX_OPEN_CROSSING_BYTES, WINDOW_BYTES, weightOf } from './limits.js';
+import type { Address } from './links.js';
+import type { Primary } from './primary.js';
+import { everyoneIn } from './quorum.js';
+
+const TICK_MS = 250;
+/** A crossing is asked about after this many ticks, and then every `REPEAT_TICKS`. */
+const PATIENCE_TICKS = 2;
+const REPEAT_TICKS = 4;
+const QUESTIONS_PER_TICK = 8192;
+const MAX_TICKETS = 16_384;
+
+interface Errand {
+  askAtTick: number;
+  finalRecorded: boolean;
+  /** The groups that have committed the final timestamp. */
+  readonly finished: Set<string>;
+}
+
+/** Any member tells another group what its own has committed. Only a primary, through its liaison, asks for more. */
+export function answerInquiry(context: Context, { questions }: Inquiry, liaison: Liaison | undefined): Report {
+  const { log } = context;
+  const report: Report = { stamps: [], finished: [], wants: [] };
+  for (const { id, final } of questions) {
+    const record = log.crossings.get(id);
+    if (final !== undefined) {
+      // A committed log that has passed the final timestamp had the proposal. If that is gone, it was settled.
+      if (record ? record.finalIndex <= log.commit : log.timestampAt(log.commit) >= final) report.finished.push(id);
+    } else if (!record) {
+      const want = liaison?.want(id);
+      if (want) report.wants.push(want);
+    } else if (batchOf(record.position) <= log.commit) {
+      report.stamps.push({ id, timestamp: record.timestamp, decided: true });
+    }
+  }
+  return report;
+}
+
+/**
+ * A primary's dealings with other groups, in one tenure. It sees each crossing through, whatever was lost on the
+ * way: proposed everywhere, its final timestamp in the log, and at last settled, so that it can be forgotten.
+ */
+export class Liaison {
+  private readonly errands = new Map<CrossingRecord, Errand>();
+  /** For crossings that were asked for, and have not been proposed since. */
+  private readonly tickets = new Map<string, number>();
+  private ticks = 0;
+  private timer: Timer | undefined;
+  private ended = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly primary: Primary,
+    private readonly exchange: Exchange,
+  ) {
+    for (const record of context.log.crossings.unsettled) this.learned(record, 0);
+  }
+
+  learned(record: CrossingRecord, patienceTicks = PATIENCE_TICKS): void {
+    const { standing, runtime, log } = this.context;
+    this.tickets.delete(record.crossing.id);
+    if (!log.crossings.unsettled.has(record)) return;
+    let errand = this.errands.get(record);
+    if (!errand) {
+      errand = { askAtTick: this.ticks + patienceTicks, finalRecorded: false, finished: new Set() };
+      this.errands.set(record, errand);
+      this.timer ??= runtime.clock.after(TICK_MS, () => this.tick());
+    }
+    if (!record.complete || record.finalIndex !== NEVER || errand.finalRecorded) return;
+    errand.finalRecorded = true;
+    errand.askAtTick = this.ticks + REPEAT_TICKS;
+    standing.lift(record.floor);
+    this.primary.proposer.record({ kind: 'final', id: record.crossing.id, timestamp: record.floor });
+  }
+
+  /**
+   * A crossing that is not in the log may be new, or long delivered and forgotten. It is new if it is younger than
+   * all that were forgotten, or if it comes with a ticket: see `offer`.
+   */
+  started({ crossing, ticket }: Start): void {
+    const { log } = this.context;
+    const { proposer, leaving } = this.primary;
+    const isNew =
+      ticket === undefined
+        ? crossing.born > log.base.forgotten && log.crossings.openBytes < MAX_OPEN_CROSSING_BYTES
+        : ticket === this.tickets.get(crossing.id);
+    if (isNew && !leaving && !proposer.overloaded) proposer.adopt(crossing);
+  }
+
+  want(id: string): Want | undefined {
+    if (this.primary.proposer.knows(id)) return undefined;
+    const ticket = this.tickets.get(id) ?? this.context.runtime.random.id();
+    this.tickets.set(id, ticket);
+    if (this.tickets.size > MAX_TICKETS) this.tickets.delete(this.tickets.keys().next().value as string);
+    return { id, ticket };
+  }
+
+  reported(from: Address, { finished, wants }: Report): void {
+    for (const id of finished) {
+      const record = this.context.log.crossings.get(id);
+      const errand = record && this.errands.get(record);
+      if (!errand || record.finalIndex === NEVER) continue;
+      errand.finished.add(from.group);
+      if (!this.othersOf(record).every((group) => errand.finished.has(group))) continue;
+      this.errands.delete(record);
+      this.primary.proposer.record({ kind: 'settled', id });
+    }
+    if (wants.length > 0) void this.offer(from, wants);
+  }
+
+  end(): void {
+    this.ended = true;
+    this.timer?.cancel();
+  }
+
+  /**
+   * A group forgets a crossing only after every other has committed its final timestamp. So if this one is confirmed
+   * as primary after the ticket was issued, and has no final timestamp, the group that asks has never had it.
+   */
+  private async offer(to: Address, wants: readonly Want[]): Promise<void> {
+    const { log, links } = this.context;
+    if (!(await this.primary.confirm()) || this.ended) return;
+    let bytes = 0;
+    for (const { id, ticket } of wants) {
+      const record = log.crossings.get(id);
+      if (record?.finalIndex !== NEVER || !record.crossing.destinations.includes(to.group)) continue;
+      links.send(to, { kind: 'start', crossing: record.crossing, ticket });
+      if ((bytes += weightOf(record.crossing)) >= WINDOW_BYTES) return;
+    }
+  }
+
+  private tick(): void {
+    const { log, links, groups, runtime } = this.context;
+    const inquiries = new Map<string, Question[]>();
+    let asked = 0;
+    this.ticks++;
+    for (const [record, errand] of this.errands) {
+      const final = record.finalIndex <= log.commit ? record.floor : undefined;
+      if (errand.askAtTick > this.ticks || (record.complete && final === undefined)) continue;
+      if (++asked > QUESTIONS_PER_TICK) break;
+      errand.askAtTick = this.ticks + REPEAT_TICKS;
+      const { id } = record.crossing;
+      for (const group of this.othersOf(record)) {
+        if (final === undefined ? this.exchange.hasDecided(id, group) : errand.finished.has(group)) continue;
+        if (!inquiries.has(group)) inquiries.set(group, []);
+        inquiries.get(group)?.push({ id, final });
+      }
+    }
+    for (const [group, questions] of inquiries) {
+      const known = groups.get(group);
+      // Learners too: one of them may have become the primary since this member last had news.
+      for (const node of known ? everyoneIn(known) : []) links.ask({ group, node }, { kind: 'inquiry', questions });
+    }
+    this.timer = this.errands.size > 0 ? runtime.clock.after(TICK_MS, () => this.tick()) : undefined;
+  }
+
+  private othersOf({ crossing }: CrossingRecord): string[] {
+    return crossing.destinations.filter((group) => group !== this.context.group);
+  }
+}
