@@ -1,0 +1,84 @@
+import { mkdir, readdir, rename, rm } from 'node:fs/promises';
+import { dirname, join, resolve, sep } from 'node:path';
+import { messageOf, UserError } from '../errors.js';
+import type { Disk } from '../storage.js';
+import { RealFile, syncDirectory } from './file.js';
+import { asDiskError, SpaceGuard } from './space.js';
+import { LevelStore } from './store.js';
+
+/** A store is many files. It is renamed before they go, so that a crash never leaves half of one under its name. */
+const REMOVED_SUFFIX = '.being-removed';
+
+/** Makes a folder, and its name and those of its new parents durable. */
+async function makeFolder(path: string): Promise<void> {
+  const first = await mkdir(path, { recursive: true, mode: 0o700 });
+  if (first === undefined) return;
+  for (let made = path; made.length >= first.length; made = dirname(made)) await syncDirectory(dirname(made));
+}
+
+function isMissing(error: unknown): boolean {
+  return (error as NodeJS.ErrnoException).code === 'ENOENT';
+}
+
+/** Creates the directory if it is missing. */
+export async function openDisk(directory: string): Promise<Disk> {
+  const root = resolve(directory);
+  try {
+    await makeFolder(root);
+  } catch (error) {
+    throw new UserError(`cannot use the data directory ${root}: ${messageOf(error)}`);
+  }
+  const guard = new SpaceGuard(root);
+  const pathOf = (name: string): string => {
+    const path = resolve(root, name);
+    if (!join(path, sep).startsWith(join(root, sep))) throw new Error(`${name} is outside the data directory`);
+    return path;
+  };
+  const discard = (path: string): Promise<void> => rm(path + REMOVED_SUFFIX, { recursive: true, force: true });
+  const rethrow = (error: unknown): never => {
+    throw asDiskError(error);
+  };
+
+  return {
+    async openStore(name) {
+      const path = pathOf(name);
+      await discard(path);
+      await makeFolder(path).catch(rethrow);
+      const store = await LevelStore.open(path, guard);
+      // LevelDB renames CURRENT into place without syncing its folder.
+      await syncDirectory(path);
+      return store;
+    },
+
+    async openFile(name) {
+      const path = pathOf(name);
+      await makeFolder(dirname(path)).catch(rethrow);
+      return RealFile.open(path, guard).catch(rethrow);
+    },
+
+    async list(folder) {
+      try {
+        return (await readdir(pathOf(folder))).filter((name) => !name.endsWith(REMOVED_SUFFIX)).sort();
+      } catch (error) {
+        if (isMissing(error)) return [];
+        throw error;
+      }
+    },
+
+    async remove(name) {
+      const path = pathOf(name);
+      try {
+        await rm(path);
+      } catch (error) {
+        if (isMissing(error)) return;
+        if ((error as NodeJS.ErrnoException).code !== 'ERR_FS_EISDIR') throw error;
+        await discard(path);
+        await rename(path, path + REMOVED_SUFFIX);
+      }
+      await syncDirectory(dirname(path));
+      await discard(path);
+    },
+
+    space: async () => guard.space(),
+  };
+}

@@ -1,0 +1,106 @@
+import { constants, open, type FileHandle } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import type { AppendFile } from '../storage.js';
+import { asDiskError, type SpaceGuard } from './space.js';
+
+export async function syncDirectory(path: string): Promise<void> {
+  const directory = await open(path, 'r');
+  try {
+    await directory.sync();
+  } finally {
+    await directory.close();
+  }
+}
+
+const ignore = (): void => undefined;
+
+export class RealFile implements AppendFile {
+  private writtenSize: number;
+  /** Undefined until the first sync: what an earlier process wrote, and the name, may not be durable yet. */
+  private syncedSize: number | undefined;
+  private appends: Promise<void> = Promise.resolve();
+  private syncs: Promise<void> = Promise.resolve();
+  private refusal: Error | undefined;
+  private writeFailure: Error | undefined;
+  private syncFailure: Error | undefined;
+
+  private constructor(
+    private readonly path: string,
+    private readonly handle: FileHandle,
+    private readonly guard: SpaceGuard,
+    public size: number,
+  ) {
+    this.writtenSize = size;
+  }
+
+  static async open(path: string, guard: SpaceGuard): Promise<RealFile> {
+    const handle = await open(path, constants.O_RDWR | constants.O_CREAT, 0o600);
+    return new RealFile(path, handle, guard, (await handle.stat()).size);
+  }
+
+  append(parts: readonly Uint8Array[]): Promise<void> {
+    const bytes = parts.reduce((sum, part) => sum + part.length, 0);
+    this.refusal ??= this.writeFailure ?? this.guard.claim(bytes, 'file');
+    if (this.refusal) return Promise.reject(this.refusal);
+    const end = (this.size += bytes);
+    const done = this.appends.then(() => this.writeUpTo(end, parts));
+    this.appends = done.catch(ignore);
+    return done.then();
+  }
+
+  sync(): Promise<void> {
+    // Appends go on during a sync, and the syncs that wait behind it share the next one.
+    const { appends, size } = this;
+    const done = this.syncs.then(() => appends).then(() => this.syncUpTo(size));
+    this.syncs = done.catch(ignore);
+    return done.then();
+  }
+
+  async read(offset: number, length: number): Promise<Buffer> {
+    const buffer = Buffer.allocUnsafe(Math.max(0, Math.min(length, this.size - offset)));
+    if (offset + buffer.length > this.writtenSize) await this.appends;
+    let filled = 0;
+    while (filled < buffer.length) {
+      const { bytesRead } = await this.handle.read(buffer, filled, buffer.length - filled, offset + filled);
+      if (bytesRead === 0) break;
+      filled += bytesRead;
+    }
+    return buffer.subarray(0, filled);
+  }
+
+  async close(): Promise<void> {
+    this.refusal = new Error('the file is closed');
+    await this.appends;
+    await this.syncs;
+    await this.handle.close();
+  }
+
+  private async writeUpTo(end: number, parts: readonly Uint8Array[]): Promise<void> {
+    if (this.writeFailure) throw this.writeFailure;
+    try {
+      while (this.writtenSize < end) {
+        const { bytesWritten } = await this.handle.writev(parts as Uint8Array[], this.writtenSize);
+        this.writtenSize += bytesWritten;
+        if (this.writtenSize < end) parts = [Buffer.concat(parts).subarray(bytesWritten)];
+      }
+    } catch (error) {
+      throw (this.writeFailure = asDiskError(error));
+    }
+  }
+
+  private async syncUpTo(size: number): Promise<void> {
+    // After a failed fsync Linux may drop the dirty pages, so that the next one succeeds without them.
+    if (this.syncFailure) throw this.syncFailure;
+    if (this.syncedSize === undefined || this.syncedSize < size) {
+      const covered = this.writtenSize;
+      try {
+        await this.handle.datasync();
+        if (this.syncedSize === undefined) await syncDirectory(dirname(this.path));
+      } catch (error) {
+        throw (this.syncFailure = this.writeFailure = asDiskError(error));
+      }
+      this.syncedSize = covered;
+    }
+    if (this.syncedSize < size) throw this.writeFailure;
+  }
+}
