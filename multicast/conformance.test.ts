@@ -4,8 +4,9 @@ import { UserError } from '../runtime/index.js';
 import { Cluster, groupOf, type ClusterOptions, type Subject } from './cluster.fixture.js';
 import { MAX_PAYLOAD_BYTES } from './index.js';
 import { PRIMCAST } from './primcast/subject.fixture.js';
+import { RIDGE, RING } from './ring/subject.fixture.js';
 
-const SUBJECTS: Subject[] = [PRIMCAST];
+const SUBJECTS: Subject[] = [PRIMCAST, RING, RIDGE];
 
 describe.each(SUBJECTS)('$protocol', (subject) => {
   const start = (options: Partial<ClusterOptions> = {}) =>

@@ -1,9 +1,10 @@
 import { UserError } from '../runtime/index.js';
 import type { Member, Protocol } from './member.js';
 import { PrimCastMember, type PrimCastOptions } from './primcast/index.js';
+import { RingMember } from './ring/index.js';
 
 export * from './member.js';
-export { BacklogError, type PrimCastTuning } from './primcast/index.js';
+export type { PrimCastTuning } from './primcast/index.js';
 
 /** The options of every protocol. Each reads its own. */
 export type CreateMemberOptions = PrimCastOptions;
@@ -13,6 +14,9 @@ export function createMember(protocol: Protocol, options: CreateMemberOptions): 
   switch (protocol) {
     case 'primcast':
       return new PrimCastMember(options);
+    case 'ring':
+    case 'ridge':
+      return new RingMember(protocol, options);
     default:
       throw new UserError(`there is no multicast protocol named ${protocol}`);
   }

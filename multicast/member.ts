@@ -5,6 +5,11 @@ export const MAX_PAYLOAD_BYTES = 4 << 20;
 
 export type Protocol = 'primcast' | 'ring' | 'ridge';
 
+/** `multicast` took nothing, because too much is waiting already. It may be tried again later. */
+export class BacklogError extends Error {
+  override readonly name = 'BacklogError';
+}
+
 /** Members are named by their nodes. A node may be a member of several groups. */
 export interface Group {
   readonly name: string;
@@ -99,6 +104,16 @@ export interface Member {
   stop(): Promise<void>;
 }
 
+/** `m` and `lambda` must be the same on every member, for the life of its disk. Ridge uses only `deltaMs`. */
+export interface MergeTuning {
+  /** M: how many slots of one ring the merge takes before it turns to the next. The default is 1. */
+  readonly m?: number;
+  /** Δ: how often the shared ring skips while some group is busy. The default is 250. */
+  readonly deltaMs?: number;
+  /** λ: slots a second. The default, and the most, is 1,000,000. */
+  readonly lambda?: number;
+}
+
 export interface MemberOptions {
   readonly runtime: NodeRuntime;
   /** The name of this member's group. */
@@ -110,4 +125,6 @@ export interface MemberOptions {
   readonly regionOf?: (node: string) => string;
   /** How long a primary may be silent before it is replaced. The default is 1,000. */
   readonly suspectAfterMs?: number;
+  /** For `ring` and `ridge`. */
+  readonly merge?: MergeTuning;
 }

@@ -1,7 +1,15 @@
 // PrimCast, from Leandro Pacheco de Sousa, "Scaling Strongly Consistent Replicated Systems", chapter 4.
 import { Position } from '../../proto/generated/primcast.js';
 import { invariant, sleep, UserError, within } from '../../runtime/index.js';
-import type { Cursor, Group, Member, MemberOptions, MemberStatus, Message } from '../member.js';
+import {
+  BacklogError,
+  type Cursor,
+  type Group,
+  type Member,
+  type MemberOptions,
+  type MemberStatus,
+  type Message,
+} from '../member.js';
 import type { Context } from './context.js';
 import { parseCursor } from './delivery.js';
 import { Engine } from './engine.js';
@@ -20,11 +28,6 @@ const RECONFIGURE_POLL_MS = 50;
 
 export interface PrimCastOptions extends MemberOptions {
   readonly primcast?: Partial<PrimCastTuning>;
-}
-
-/** `multicast` took nothing, because too much is waiting already. It may be tried again later. */
-export class BacklogError extends Error {
-  override readonly name = 'BacklogError';
 }
 
 /** The public face of a member: checks what the application asks for, and passes it to the engine. */

@@ -1,0 +1,91 @@
+// Who may vote. An empty disk may belong to a new ring, or to a member that has forgotten its promises and votes.
+//
+// So each disk has a random number, and votes only if it helped to found the ring or if a decided roster names it.
+// That roster was chosen without it, after it came to be. Knowing the roster, it knows every value that its
+// predecessor can have helped to choose; and a candidate that holds an old promise of the predecessor must come upon
+// the roster in its recovery, and start again.
+import type { State } from '../../proto/generated/ring.js';
+import type { Ring } from './ring.js';
+import { STAGGER_TICKS, SUSPECT_TICKS } from './timing.js';
+import { quorumOf } from './value.js';
+
+const FOUNDER = 0;
+
+export class Admission {
+  /** Members that had no values in their logs at some time after this one started. */
+  private readonly empty = new Map<string, State>();
+  /** The ring is known to have had values, so it must not be founded again. */
+  sawHistory = false;
+
+  constructor(private readonly ring: Ring) {}
+
+  get voting(): boolean {
+    const { roster, identity } = this.ring.log;
+    const disk = roster.disks[roster.voters.indexOf(this.ring.self)];
+    return disk !== undefined && (disk === identity.disk || disk === identity.alias);
+  }
+
+  /** Listed as a voter, but not with this disk. */
+  get shutOut(): boolean {
+    return this.ring.log.roster.voters.includes(this.ring.self) && !this.voting;
+  }
+
+  tick(): void {
+    const { links, log, ticks } = this.ring;
+    if (this.blank) this.considerFounding();
+    if (this.shutOutOfPair && ticks % STAGGER_TICKS === 0) links.sendAll(log.roster.voters, this.ring.state('news'));
+  }
+
+  onState(from: string, state: State): void {
+    const { log, self } = this.ring;
+    if (this.blank && state.founders.includes(log.identity.disk)) return this.admit(FOUNDER, state.founders);
+    if (state.last > 0) this.sawHistory = true;
+    else if (this.blank) this.empty.set(from, state);
+    if (this.blank) this.considerFounding();
+    // Of two voters, neither can decide a roster alone. But then the other has every promise and every chosen value.
+    const { voters, disks } = log.roster;
+    if (
+      this.shutOutOfPair &&
+      voters.includes(from) &&
+      state.voting &&
+      !state.changing &&
+      state.decided === log.decided
+    ) {
+      log.promise(state.promised);
+      this.admit(disks[voters.indexOf(self)] ?? FOUNDER, []);
+    }
+  }
+
+  private get blank(): boolean {
+    return this.ring.log.identity.alias === undefined;
+  }
+
+  private get shutOutOfPair(): boolean {
+    return this.ring.log.roster.voters.length === 2 && this.shutOut;
+  }
+
+  /** Founds the ring if every voter's log is empty or, after a wait for the rest, if most voters' disks are new. */
+  private considerFounding(): void {
+    const { log, self, ticks, election } = this.ring;
+    const { voters, learners } = log.roster;
+    if (this.sawHistory || election.leader || log.last > 0 || !voters.includes(self)) return;
+    const others = voters.filter((voter) => voter !== self).map((voter) => this.empty.get(voter));
+    const states = others.filter((state) => state !== undefined);
+    const waited = ticks >= SUSPECT_TICKS;
+    // A lone voter has only its learners to tell it that the ring is old.
+    const witnessed = waited || voters.length > 1 || learners.every((learner) => this.empty.has(learner));
+    const unanimous = states.length === others.length && witnessed;
+    const fresh = 1 + states.filter((state) => !state.voting).length;
+    if (!unanimous && !(waited && fresh >= quorumOf(log.roster))) return;
+    for (const { promised } of states) log.promise(promised);
+    this.admit(FOUNDER, [log.identity.disk, ...states.map(({ disk }) => disk)]);
+    this.ring.links.sendAll(voters, this.ring.state());
+  }
+
+  private admit(alias: number, founders: number[]): void {
+    this.empty.clear();
+    this.ring.log.admit(alias, founders);
+    this.ring.host.changed();
+    this.ring.election.consider();
+  }
+}

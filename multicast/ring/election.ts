@@ -1,0 +1,238 @@
+// Choosing a coordinator: a poll that disturbs nobody, then Paxos's first phase for all undecided instances at once.
+import type { Decide, Heartbeat, Pledge, Prepare, State } from '../../proto/generated/ring.js';
+import type { Entry } from './log.js';
+import type { Ring } from './ring.js';
+import { DOUBT_TICKS, HEARTBEAT_TICKS, LISTENER_SUSPECT_TICKS, STAGGER_TICKS, SUSPECT_TICKS } from './timing.js';
+import { isListed, openValue, quorumOf, type OpenValue } from './value.js';
+
+/** A round is a multiple of this, plus a number that is higher for a more preferred voter. */
+export const MAX_VOTERS = 32;
+const MAX_PATIENCE = 4;
+
+interface Campaign {
+  readonly round: number;
+  readonly decided: number;
+  /** The votes that each voter has reported so far, for the instances after `decided`. */
+  readonly reports: Map<string, Entry[]>;
+  /** The voters whose reports are complete, nearest first. */
+  readonly pledged: string[];
+}
+
+export class Election {
+  /** The coordinator of the promised round, established or not, while it is heard. */
+  leader: string | undefined;
+  /** Set by `handOver`. */
+  retired = false;
+  private leaderRound = 0;
+  /** Ticks without a coordinator. At the start there is none to wait for. */
+  private silence = SUSPECT_TICKS - 1;
+  private suspected: string | undefined;
+  /** Rounds promised since a coordinator was last established. Many mean that the time-out is too short. */
+  private failedRounds = 0;
+  private highestRound = 0;
+  /** Until this tick, it stands without waiting for its turn. */
+  private eagerUntil = -1;
+  /** When each voter said that it would support this one. */
+  private readonly supporters = new Map<string, number>();
+  private campaign: Campaign | undefined;
+
+  constructor(private readonly ring: Ring) {}
+
+  tick(): void {
+    const { ring } = this;
+    if (ring.coordinator) return;
+    // Before founding, the clock waits, so that the voters then stand in the order of preference.
+    if (this.silence < SUSPECT_TICKS || ring.voting || this.leader) this.silence++;
+    const limit = isListed(ring.log.roster, ring.self) ? this.patience : LISTENER_SUSPECT_TICKS;
+    if (this.leader && this.silence >= limit) this.forgetLeader();
+    if (this.silence >= limit) this.campaign = undefined;
+    this.consider();
+  }
+
+  /** Polls the voters if it is this one's turn to stand. */
+  consider(): void {
+    const { ring } = this;
+    if (!this.due) return;
+    ring.links.sendAll(ring.log.roster.voters, ring.state('support'));
+    this.countSupport();
+  }
+
+  /** Stands again at once, after giving up the role for a reason that was no fault of its own. */
+  standAgain(): void {
+    this.eagerUntil = this.ring.ticks + SUSPECT_TICKS;
+    this.consider();
+  }
+
+  onHeartbeat(from: string, { round, established }: Heartbeat): void {
+    this.leader = from;
+    this.leaderRound = round;
+    this.suspected = undefined;
+    this.eagerUntil = -1;
+    this.silence = 0;
+    this.supporters.clear();
+    if (!established) return;
+    this.failedRounds = 0;
+    this.ring.follow({ name: from, round });
+  }
+
+  /** Heartbeats may be queued behind large values, which show just as well that their sender is alive. */
+  heardFrom(peer: string): void {
+    if (peer === this.leader) this.silence = 0;
+  }
+
+  /** A broken connection usually means a dead process. A live one has time for one more heartbeat. */
+  lost(peer: string): void {
+    if (peer === this.leader) this.silence = Math.max(this.silence, SUSPECT_TICKS - 2 * HEARTBEAT_TICKS);
+  }
+
+  established(): void {
+    this.failedRounds = 0;
+  }
+
+  roundChanged(): void {
+    const { promised } = this.ring.log;
+    if (this.leader && this.leaderRound < promised) this.forgetLeader();
+    if (this.campaign && this.campaign.round < promised) this.campaign = undefined;
+  }
+
+  /** The votes that a campaign has gathered are for instances, and from a roster, that are now out of date. */
+  decidedMore(): void {
+    if (!this.campaign || this.campaign.decided === this.ring.log.decided) return;
+    this.campaign = undefined;
+    this.standAgain();
+  }
+
+  /** Answers a poll. */
+  support(from: string, state: State): boolean {
+    const { ring } = this;
+    if (from === this.leader && state.promised >= this.leaderRound) {
+      this.forgetLeader();
+      this.silence = Math.max(this.silence, DOUBT_TICKS);
+    }
+    return ring.voting && !ring.coordinator && !ring.log.journal.diskFull && this.silence >= DOUBT_TICKS;
+  }
+
+  onState(from: string, state: State): void {
+    const { log, ticks } = this.ring;
+    this.highestRound = Math.max(this.highestRound, state.promised);
+    if (!state.supports || state.decided > log.decided || !this.due) return;
+    this.supporters.set(from, ticks);
+    this.countSupport();
+  }
+
+  onTakeover({ round }: Decide): void {
+    if (round === this.ring.log.promised && this.eligible) this.prepare();
+  }
+
+  onPrepare(from: string, { round, decided }: Prepare): void {
+    const { ring } = this;
+    const { log, links } = ring;
+    // A candidate that is behind must catch up first, which keeps pledges short and its roster current.
+    if (!ring.voting || round <= log.promised || decided < log.decided) return links.send(from, ring.state());
+    this.enterRound(round);
+    const { last } = log;
+    const votes = this.votesAfter(decided);
+    log.sync(() => {
+      if (!votes.length) links.send(from, { kind: 'pledge', round, last, instance: 0, votedRound: 0 });
+      for (const [index, { round: votedRound, value }] of votes.entries()) {
+        links.send(from, { kind: 'pledge', round, last, instance: decided + 1 + index, votedRound, value });
+      }
+    });
+  }
+
+  onPledge(from: string, { round, last, instance, votedRound, value }: Pledge): void {
+    const { campaign } = this;
+    if (campaign?.round !== round || !this.ring.log.roster.voters.includes(from)) return;
+    if (campaign.pledged.includes(from)) return;
+    const votes = campaign.reports.get(from) ?? [];
+    campaign.reports.set(from, votes);
+    if (value && instance === campaign.decided + votes.length + 1) {
+      votes.push({ round: votedRound, value: openValue(value) });
+    }
+    if (campaign.decided + votes.length >= last) this.countPledge(campaign, from);
+  }
+
+  private get patience(): number {
+    return SUSPECT_TICKS * Math.min(Math.max(1, this.failedRounds - 1), MAX_PATIENCE);
+  }
+
+  get eligible(): boolean {
+    const { ring } = this;
+    const needed = ring.log.roster.voters.length === 1;
+    return ring.voting && !ring.coordinator && !ring.log.journal.diskFull && (!this.retired || needed);
+  }
+
+  private get due(): boolean {
+    const { ring } = this;
+    if (!this.eligible || this.campaign || this.leader) return false;
+    if (ring.ticks <= this.eagerUntil) return true;
+    const rivals = ring.log.roster.voters.filter((voter) => voter !== this.suspected || voter === ring.self);
+    const rank = rivals.indexOf(ring.self) + (ring.host.whole() ? 0 : rivals.length);
+    return this.silence >= this.patience + rank * STAGGER_TICKS;
+  }
+
+  private forgetLeader(): void {
+    this.suspected = this.leader;
+    this.leader = undefined;
+    this.ring.follow(undefined);
+  }
+
+  private countSupport(): void {
+    const { log, ticks } = this.ring;
+    const recent = log.roster.voters.filter((voter) => (this.supporters.get(voter) ?? -Infinity) > ticks - DOUBT_TICKS);
+    if (recent.length + 1 >= quorumOf(log.roster)) this.prepare();
+  }
+
+  private enterRound(round: number): void {
+    this.ring.log.promise(round);
+    this.ring.settle();
+    this.failedRounds++;
+    this.silence = 0;
+    this.eagerUntil = -1;
+    this.supporters.clear();
+  }
+
+  private prepare(): void {
+    const { log, links, self } = this.ring;
+    const turn = Math.floor(Math.max(log.promised, this.highestRound) / MAX_VOTERS) + 1;
+    const round = turn * MAX_VOTERS + MAX_VOTERS - 1 - log.roster.voters.indexOf(self);
+    this.enterRound(round);
+    const { decided } = log;
+    const campaign = { round, decided, reports: new Map([[self, this.votesAfter(decided)]]), pledged: [] };
+    this.campaign = campaign;
+    links.sendAll(log.roster.voters, { kind: 'prepare', round, decided });
+    log.sync(() => this.campaign === campaign && this.countPledge(campaign, self));
+  }
+
+  private votesAfter(decided: number): Entry[] {
+    const { log } = this.ring;
+    return Array.from({ length: Math.max(0, log.last - decided) }, (_, index) => log.entry(decided + 1 + index));
+  }
+
+  private countPledge(campaign: Campaign, voter: string): void {
+    const { ring } = this;
+    const { pledged, reports } = campaign;
+    pledged.push(voter);
+    if (pledged.length < quorumOf(ring.log.roster) || !pledged.includes(ring.self)) return;
+    this.campaign = undefined;
+    const votes = pledged.map((name) => reports.get(name) ?? []);
+    ring.lead(valuesToRecover(votes, ring.log.summary.origin), pledged);
+  }
+}
+
+/**
+ * For each instance, the value voted for in the highest round. A value that was not proposed right after the one
+ * now before it cannot have been chosen, and dropping it and the rest means that a sender loses only a suffix. A roster
+ * ends the recovery too, because later instances have other voters.
+ */
+export function valuesToRecover(reports: readonly (readonly Entry[])[], decidedOrigin: number): OpenValue[] {
+  const values: OpenValue[] = [];
+  for (let parent = decidedOrigin; ;) {
+    const votes = reports.flatMap((report) => report[values.length] ?? []);
+    const value = votes.toSorted((a, b) => b.round - a.round)[0]?.value;
+    if (value?.header.parent !== parent) return values;
+    values.push(value);
+    if (value.header.roster) return values;
+    parent = value.header.origin;
+  }
+}

@@ -1,0 +1,161 @@
+// The connections of one member to the others in one ring. Frames may be lost or reordered when one is replaced.
+import { Frame, Hello } from '../../proto/generated/ring.js';
+import { MalformedError } from '../../proto/wire.js';
+import type { Connection, Listener, NodeRuntime, Receiver } from '../../runtime/index.js';
+import { REDIAL_TICKS, SUSPECT_TICKS } from './timing.js';
+
+const WIRE_VERSION = 1;
+/** A peer that is this far behind is sent nothing more. It fetches what it missed. */
+const MAX_UNSENT_BYTES = 32 << 20;
+const UNUSED_TICKS = 3000;
+
+/** How the members of a ring are named and reached. */
+export interface Addressing {
+  nameOf(node: string, group: string): string;
+  locate(name: string): { node: string; service: string };
+}
+
+export interface LinkEvents {
+  receive(from: string, frame: Frame): void;
+  lost(peer: string): void;
+}
+
+interface Link {
+  readonly connection: Connection;
+  readonly openedAt: number;
+  usedAt: number;
+  /** When an answer was first asked for, of those that have not come. */
+  askedAt?: number;
+}
+
+export class Links {
+  readonly self: string;
+  /** The connection that frames to a peer go on, whichever side dialled it. */
+  private readonly current = new Map<string, Link>();
+  private readonly open = new Map<Link, string>();
+  /** A peer is dialled at most once a tick. */
+  private readonly dialled = new Set<string>();
+  private listener: Listener | undefined;
+  private ticks = 0;
+  private complainedAt = -Infinity;
+
+  constructor(
+    private readonly runtime: NodeRuntime,
+    private readonly group: string,
+    private readonly dialect: string,
+    private readonly addressing: Addressing,
+    private readonly events: LinkEvents,
+  ) {
+    this.self = addressing.nameOf(runtime.node, group);
+  }
+
+  listen(): void {
+    this.listener = this.runtime.network.listen(
+      this.addressing.locate(this.self).service,
+      ['node'],
+      (connection, caller) => {
+        let receiver: Receiver | undefined;
+        return {
+          message: (bytes) => {
+            if (receiver) receiver.message(bytes);
+            else receiver = this.greet(connection, caller.name, Hello.decode(bytes));
+          },
+          closed: (reason) => receiver?.closed(reason),
+        };
+      },
+    );
+  }
+
+  send(peer: string, frame: Frame): void {
+    this.sendAll([peer], frame);
+  }
+
+  /** Leaves this member out. */
+  sendAll(peers: Iterable<string>, frame: Frame): void {
+    if (!this.listener) return;
+    const asks =
+      frame.kind === 'heartbeat' || frame.kind === 'fetch' || (frame.kind === 'state' && frame.asking !== 'nothing');
+    let bytes: Buffer | undefined;
+    for (const peer of peers) {
+      const link = peer === this.self ? undefined : (this.current.get(peer) ?? this.dial(peer));
+      if (!link) continue;
+      link.usedAt = this.ticks;
+      if (asks) link.askedAt ??= this.ticks;
+      if (link.connection.queuedBytes < MAX_UNSENT_BYTES) link.connection.send((bytes ??= Frame.encode(frame)));
+    }
+  }
+
+  tick(): void {
+    this.ticks++;
+    this.dialled.clear();
+    for (const [link, peer] of this.open) {
+      const silent = this.ticks - (link.askedAt ?? this.ticks) > REDIAL_TICKS;
+      if (silent || this.ticks - link.usedAt > UNUSED_TICKS) this.drop(peer, link);
+    }
+  }
+
+  close(): void {
+    this.listener?.close();
+    this.listener = undefined;
+    for (const [link, peer] of this.open) this.drop(peer, link);
+  }
+
+  private dial(peer: string): Link | undefined {
+    if (this.dialled.has(peer)) return undefined;
+    this.dialled.add(peer);
+    const { node, service } = this.addressing.locate(peer);
+    const receiver = this.receiver(peer, () => link);
+    const link: Link = this.adopt(peer, this.runtime.network.connect(node, service, receiver));
+    link.connection.send(Hello.encode({ version: WIRE_VERSION, dialect: this.dialect, group: this.group }));
+    return link;
+  }
+
+  private greet(connection: Connection, node: string, { version, dialect, group }: Hello): Receiver {
+    if (version !== WIRE_VERSION || dialect !== this.dialect) {
+      if (this.ticks - this.complainedAt > UNUSED_TICKS) {
+        this.complainedAt = this.ticks;
+        const fields = { node, theirs: { version, dialect }, ours: { version: WIRE_VERSION, dialect: this.dialect } };
+        this.runtime.log.error(fields, 'refusing a member that speaks another version or protocol');
+      }
+      throw new MalformedError(`this member speaks version ${WIRE_VERSION} of ${this.dialect}`);
+    }
+    const peer = this.addressing.nameOf(node, group);
+    const link = this.adopt(peer, connection);
+    return this.receiver(peer, () => link);
+  }
+
+  /** A peer dials when it has no link, so ours is dead, unless both sides have just dialled at once. */
+  private adopt(peer: string, connection: Connection): Link {
+    const link = { connection, openedAt: this.ticks, usedAt: this.ticks };
+    const previous = this.current.get(peer);
+    this.open.set(link, peer);
+    if (previous && this.ticks - previous.openedAt <= SUSPECT_TICKS) return link;
+    if (previous) this.drop(peer, previous);
+    this.current.set(peer, link);
+    return link;
+  }
+
+  private receiver(peer: string, linkOf: () => Link): Receiver {
+    return {
+      message: (bytes) => {
+        const frame = Frame.decode(bytes);
+        const link = linkOf();
+        link.usedAt = this.ticks;
+        if (!this.current.has(peer)) this.current.set(peer, link);
+        (this.current.get(peer) ?? link).askedAt = undefined;
+        this.events.receive(peer, frame);
+      },
+      closed: () => {
+        const wasCurrent = this.current.get(peer) === linkOf();
+        this.drop(peer, linkOf());
+        if (wasCurrent && this.listener) this.events.lost(peer);
+      },
+    };
+  }
+
+  private drop(peer: string, link: Link): void {
+    link.connection.close();
+    this.open.delete(link);
+    if (this.current.get(peer) === link) this.current.delete(peer);
+  }
+}

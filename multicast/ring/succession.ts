@@ -1,0 +1,97 @@
+// Planned changes: passing the coordinator's role on, and changing a group's members.
+import { UserError } from '../../runtime/index.js';
+import type { Group } from '../member.js';
+import type { Coordinator } from './coordinator.js';
+import { MAX_VOTERS } from './election.js';
+import type { Ring } from './ring.js';
+import type { Rings } from './rings.js';
+import { seatOf } from './seats.js';
+
+const HAND_OVER_MS = 2000;
+const DRAIN_MS = 750;
+/** How long a change waits for a member to be heard from, or for an earlier change. */
+const READY_MS = 2000;
+const EVACUATE_MS = 15_000;
+
+export async function handOver(rings: Rings): Promise<void> {
+  await Promise.all(rings.all.map((ring) => retire(rings, ring)));
+}
+
+async function retire(rings: Rings, ring: Ring): Promise<void> {
+  const { coordinator, runtime, log } = ring;
+  ring.election.retired = true;
+  if (!coordinator || log.roster.voters.length === 1) return;
+  const deadlineMs = runtime.clock.monotonicMs() + HAND_OVER_MS;
+  const leftMs = (): number => deadlineMs - runtime.clock.monotonicMs();
+  const deposed = (): boolean => ring.coordinator !== coordinator;
+  // What it has been given already is ordered first, if it gets a moment's rest.
+  await rings.until(() => deposed() || coordinator.idle, DRAIN_MS);
+  if (!(await rings.until(() => deposed() || coordinator.successor() !== undefined, leftMs()))) return;
+  if (!deposed()) coordinator.abdicate();
+  await rings.until(() => ring.tenure !== undefined, leftMs());
+}
+
+export function checkGroup({ name, voters, learners }: Group): void {
+  const members = [...voters, ...learners];
+  if (!name || name.includes('/')) throw new UserError(`the group name "${name}" is empty or has a slash in it`);
+  if (!voters.length || voters.length > MAX_VOTERS)
+    throw new UserError(`group ${name} needs 1 to ${MAX_VOTERS} voters`);
+  if (new Set(members).size < members.length) throw new UserError(`group ${name} lists a node twice`);
+}
+
+export async function reconfigure(rings: Rings, group: Group): Promise<void> {
+  const { own } = rings;
+  const coordinator = own.leading;
+  checkGroup(group);
+  if (group.name !== own.group) throw new UserError(`this member belongs to group ${own.group}, not ${group.name}`);
+  if (!coordinator) throw new UserError(`${own.self} is not the primary of group ${own.group}`);
+  checkStep(rings.group, group);
+  await rings.until(() => obstacle(rings, coordinator, group) === undefined, READY_MS);
+  checkReady(rings, coordinator, group);
+  const members = [...group.voters, ...group.learners];
+  rings.leaving = [...rings.group.voters, ...rings.group.learners].filter((node) => !members.includes(node));
+  try {
+    await evacuate(rings);
+  } finally {
+    rings.leaving = [];
+  }
+  checkReady(rings, coordinator, group);
+  checkStep(rings.group, group);
+  if (await coordinator.changeMembers(group.voters, group.learners)) return;
+  throw new UserError(`the primary of group ${own.group} changed meanwhile; see whether the change was made`);
+}
+
+function checkStep(from: Group, to: Group): void {
+  const added = to.voters.filter((node) => !from.voters.includes(node));
+  const removed = from.voters.filter((node) => !to.voters.includes(node));
+  if (added.length + removed.length > 1) throw new UserError(`change group ${to.name} by one voter at a time`);
+  const stranger = added.find((node) => !from.learners.includes(node));
+  if (stranger) throw new UserError(`add ${stranger} to group ${to.name} as a learner before making it a voter`);
+}
+
+function checkReady(rings: Rings, coordinator: Coordinator, group: Group): void {
+  const reason = obstacle(rings, coordinator, group);
+  if (reason) throw new UserError(`group ${group.name} cannot be changed now: ${reason}`);
+}
+
+function obstacle({ own, leaving }: Rings, coordinator: Coordinator, { voters }: Group): string | undefined {
+  const { peers } = coordinator;
+  if (own.coordinator !== coordinator) return `${own.self} is no longer its primary`;
+  if (coordinator.changing || leaving.length) return 'another change is under way';
+  const added = voters.find((node) => !own.log.roster.voters.includes(node));
+  if (added && !(peers.caughtUp(added) && peers.get(added)?.state?.whole)) return `${added} has not caught up`;
+  return peers.haveQuorum(voters) ? undefined : 'most of its new voters are out of reach';
+}
+
+/** A removed member may be stopped at once, so the shared ring must have replaced it as an acceptor by then. */
+async function evacuate(rings: Rings): Promise<void> {
+  const { shared, leaving } = rings;
+  if (!shared) return;
+  const acceptor = (): string | undefined =>
+    leaving.find((node) => shared.log.roster.voters.includes(seatOf(node, shared.group)));
+  if (acceptor() && shared.tenure) shared.links.send(shared.tenure.name, shared.state());
+  if (await rings.until(() => acceptor() === undefined, EVACUATE_MS)) return;
+  throw new UserError(
+    `${acceptor()} is an acceptor of the shared ring, which could not replace it; try again when more nodes are up`,
+  );
+}
