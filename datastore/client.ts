@@ -38,8 +38,8 @@ export class BlockClient implements Blocks {
       throw new UserError(`${length} bytes at ${offset} is not a range of a block`);
     }
     const found = await findPages(this.peers, { id, offset, length, regions });
+    if (found.failures.length > 0) this.reportBadCopies(id, found.outcome === 'ok' ? regions : [], found.failures);
     if (found.outcome !== 'ok') throw errorOf(found);
-    if (found.failures.length > 0) this.reportBadCopies(id, regions, found.failures);
     const from = offset - spanOf(found.run.blockBytes, offset, length).start;
     const bytes = found.run.data.subarray(from, from + length);
     // A small view that ends up in a cache would keep its whole message alive.

@@ -1,5 +1,6 @@
 export type { BlockServerStatus } from '../proto/generated/blocks.js';
 export { BlockAdmin, type BlockPage, type ListOptions, type NodeReport } from './admin.js';
 export * from './blocks.js';
+export type { Bucket } from './bucket.js';
 export { BlockClient, type BlockClientOptions } from './client.js';
 export { BlockServer, type BlockServerOptions } from './server/block-server.js';

@@ -1,10 +1,12 @@
 import type { BlockServerStatus, Request } from '../../proto/generated/blocks.js';
 import { UserError, type Caller, type LiveTopology, type NodeRuntime } from '../../runtime/index.js';
 import type { BlockId } from '../blocks.js';
+import type { Bucket } from '../bucket.js';
 import { BlockStore, type StoreOptions } from '../store/block-store.js';
 import type { Answer } from '../wire/frames.js';
 import { Peers } from '../wire/peers.js';
 import { Backlog } from './backlog.js';
+import { BucketKeeper } from './bucket-keeper.js';
 import { Compaction } from './compaction.js';
 import { Endpoint } from './endpoint.js';
 import { Holder } from './holder.js';
@@ -21,6 +23,8 @@ const MAX_MENDS = 256;
 export interface BlockServerOptions extends StoreOptions, RepairOptions, ScrubOptions {
   readonly runtime: NodeRuntime;
   readonly topology: LiveTopology;
+  /** Where the region keeps its blocks, if not on its nodes. Every node of the region needs it. `stop` closes it. */
+  readonly bucket?: Bucket;
 }
 
 /** One node's part of the block store. */
@@ -47,7 +51,9 @@ export class BlockServer {
     this.incarnation = runtime.random.id();
     this.neighbours = new Neighbours(runtime.node, peers);
     this.holder = new Holder(runtime, store, peers);
-    this.keeper = new RingKeeper(this.neighbours, this.holder, store);
+    this.keeper = options.bucket
+      ? new BucketKeeper(runtime, options.bucket, this.neighbours, store)
+      : new RingKeeper(this.neighbours, this.holder, store);
     this.regions = new Regions(this.neighbours, this.keeper);
     this.repair = new Repair(runtime, store, this.holder, this.neighbours, options);
     this.backlog = new Backlog(runtime, store, peers);
@@ -62,23 +68,33 @@ export class BlockServer {
     const { runtime, topology } = options;
     const region = topology.regionOf(runtime.node);
     if (region === undefined) throw new UserError(`the cluster has no node ${JSON.stringify(runtime.node)}`);
-    return new BlockServer(options, await BlockStore.open(runtime, options), new Peers(runtime, topology, region));
+    const store = await BlockStore.open(runtime, options);
+    if (options.bucket && store.catalog.totals.blocks > 0) {
+      await store.close();
+      throw new UserError(
+        `${runtime.node} has blocks on its own disk, so region ${region} cannot move to an object store`,
+      );
+    }
+    return new BlockServer(options, store, new Peers(runtime, topology, region));
   }
 
   status(): BlockServerStatus {
     const { blocks, bytes, corrupt, debts } = this.store.catalog.totals;
+    const { bucket } = this.options;
     const draining = !this.neighbours.ring.members.includes(this.neighbours.self);
     return {
       blocks,
       bytes,
       corrupt,
       corruptFound: this.holder.corruptFound,
+      copiesRepaired: this.holder.copiesRepaired,
       backlog: debts,
       ...this.repair.status(),
       drained: draining && blocks === 0 && debts === 0 && this.store.idle,
       diskBytes: this.store.diskBytes,
       garbageBytes: this.compaction.garbageBytes,
       ...this.store.space,
+      ...(bucket && { bucket: bucket.name, ...bucket.space }),
     };
   }
 
@@ -90,6 +106,7 @@ export class BlockServer {
     this.endpoint.close();
     const chores = [this.repair, this.backlog, this.scrub, this.compaction].map((chore) => chore.stop());
     this.peers.close();
+    this.options.bucket?.close();
     await Promise.all(chores);
     await this.store.close();
   }

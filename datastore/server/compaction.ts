@@ -69,7 +69,7 @@ export class Compaction {
     await this.evacuate(segment, store.files.records(segment, 0));
     // A damaged header hides the records behind it, but the index knows them.
     await this.evacuate(segment, this.indexedIn(segment));
-    if (this.isEmpty(segment)) await store.discard(segment);
+    if (!this.chore.stopped) await store.discard(segment);
   }
 
   private isEmpty(segment: number): boolean {

@@ -14,6 +14,7 @@ const VERIFIES_AT_ONCE = 4;
 
 export class Holder {
   corruptFound = 0;
+  copiesRepaired = 0;
   /** Told when this node's copies need looking after: one is corrupt, or belongs elsewhere. */
   onTrouble: () => void = () => undefined;
   private readonly fetching = new Map<BlockId, Promise<Answer>>();
@@ -125,11 +126,16 @@ export class Holder {
   }
 
   private async download({ id, from, source, owed, revive }: Fetch): Promise<Answer> {
+    // The copy may only be waiting for the disk.
+    if (!this.store.idle) await this.store.edit(() => undefined);
+    if (this.store.state(id) === 'ok') return this.owe(id, owed);
     if (this.store.room.stale) await this.store.room.measure();
     if (this.store.space.freeBytes === 0) return failure('full', `${this.runtime.node} has no room for blocks`);
     const regions = [...new Set([this.peers.region, ...from])];
     const found = await findPages(this.peers, { id, offset: 0, length: MAX_BLOCK_BYTES, regions, source });
     if (found.outcome !== 'ok') return found;
-    return this.put({ id, data: found.run.data, sums: found.run.sums }, { owed, revive });
+    const answer = await this.put({ id, data: found.run.data, sums: found.run.sums }, { owed, revive });
+    if (answer.outcome === 'ok' && !revive) this.copiesRepaired++;
+    return answer;
   }
 }

@@ -43,7 +43,6 @@ export class Repair {
   private readonly unwatch: () => void;
   private readonly bytesPerSecond: number;
   private tally: Tally = { copiesMissing: 0, misplaced: 0 };
-  private copiesRepaired = 0;
   private due = true;
   private running = false;
   private retryMs = RETRY_MS.least;
@@ -64,8 +63,8 @@ export class Repair {
     this.chore.within(RETRY_MS.least);
   }
 
-  status(): Pick<BlockServerStatus, 'copiesMissing' | 'copiesRepaired' | 'misplaced' | 'repairing'> {
-    return { ...this.tally, copiesRepaired: this.copiesRepaired, repairing: this.due || this.running };
+  status(): Pick<BlockServerStatus, 'copiesMissing' | 'misplaced' | 'repairing'> {
+    return { ...this.tally, repairing: this.due || this.running };
   }
 
   now(): Promise<void> {
@@ -178,9 +177,7 @@ export class Repair {
         if (outcome === 'full' || this.neighbours.peers.link(node).suspect()) unable.add(node);
         // Nobody could give a good copy, so ours is bad too.
         if (outcome === 'missing') await this.holder.verify(id);
-        if (outcome !== 'ok') return;
-        this.copiesRepaired++;
-        bytes += entry.length;
+        if (outcome === 'ok') bytes += entry.length;
       };
       await Promise.all(gaps.slice(at, at + COPIES_AT_ONCE).map(fill));
       await this.chore.rest((bytes / this.bytesPerSecond) * 1000);

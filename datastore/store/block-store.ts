@@ -1,7 +1,7 @@
 // One node's blocks. Every change goes through one queue, whose batches share a single fsync.
 import type { IndexEntry, Space } from '../../proto/generated/blocks.js';
 import { NO_BYTES } from '../../proto/wire.js';
-import { DiskFullError, invariant, type NodeRuntime } from '../../runtime/index.js';
+import { DiskFullError, invariant, UserError, type NodeRuntime } from '../../runtime/index.js';
 import type { BlockId } from '../blocks.js';
 import { isIntact, spanOf, type PageRun, type SealedBlock } from '../checksums.js';
 import { Catalog, Edit } from './catalog.js';
@@ -77,7 +77,8 @@ export class BlockStore {
       return new BlockStore(runtime, catalog, files, room, head, options);
     } catch (error) {
       await Promise.all([files.close(), index.close()]);
-      throw error;
+      if (!(error instanceof DiskFullError)) throw error;
+      throw new UserError('the disk is too full to recover the block store; free a few megabytes');
     }
   }
 
@@ -146,7 +147,7 @@ export class BlockStore {
   /** Reads the whole block and records the verdict. A corrupt copy is kept: its other pages may be the last ones. */
   async verify(id: BlockId): Promise<{ newlyCorrupt: boolean }> {
     const entry = this.catalog.entry(id);
-    if (!entry) return { newlyCorrupt: false };
+    if (!entry?.length) return { newlyCorrupt: false };
     const corrupt = await this.read(entry, 0, entry.length).then(
       ({ data, sums }) => !isIntact({ id, data, sums }),
       () => true,
@@ -171,7 +172,7 @@ export class BlockStore {
   async discard(segment: number): Promise<void> {
     const sizeBytes = this.catalog.segments.get(segment)?.sizeBytes ?? 0;
     await this.edit((edit) => {
-      invariant(segment !== this.head && edit.segment(segment).liveBytes === 0, 'only a dead segment is removed');
+      invariant(segment < this.head, 'only a retired segment is removed');
       edit.forgetSegment(segment);
       if (edit.totals.segment === segment) Object.assign(edit.totals, { segment: segment + 1, offset: 0 });
       edit.mustSync = true;

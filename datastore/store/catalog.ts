@@ -1,17 +1,8 @@
 // The index of a node's blocks in LevelDB, and the totals that change with it.
-import { Ids, IndexEntry, SegmentUse, Totals } from '../../proto/generated/blocks.js';
-import {
-  keyOfNumber,
-  keysWithPrefix,
-  numberInKey,
-  scanPages,
-  UserError,
-  type Change,
-  type Store,
-} from '../../runtime/index.js';
+import { Ids, type IndexEntry, type SegmentUse, type Totals } from '../../proto/generated/blocks.js';
+import { keyOfNumber, keysWithPrefix, numberInKey, scanPages, type Change, type Store } from '../../runtime/index.js';
 import type { BlockId } from '../blocks.js';
-
-export const FORMAT_VERSION = 1;
+import { decodeEntry, decodeSegmentUse, decodeTotals, encodeEntry, encodeSegmentUse, encodeTotals } from './values.js';
 
 const TOTALS = 'a';
 /** + id: an IndexEntry. */
@@ -41,23 +32,17 @@ export class Catalog {
   ) {}
 
   static async load(store: Store): Promise<Catalog> {
-    const stored = store.get(TOTALS);
-    const totals = Totals.decode(stored ?? Buffer.alloc(0));
-    if (stored && totals.version !== FORMAT_VERSION) {
-      throw new UserError(
-        `the block store has format ${totals.version}, and this release reads format ${FORMAT_VERSION}; upgrade it`,
-      );
-    }
+    const totals = decodeTotals(store.get(TOTALS));
     const segments = new Map<number, SegmentUse>();
     for await (const page of scanPages(store, keysWithPrefix(SEGMENT))) {
-      for (const [key, value] of page) segments.set(numberInKey(key, 1).value, SegmentUse.decode(value));
+      for (const [key, value] of page) segments.set(numberInKey(key, 1).value, decodeSegmentUse(value));
     }
-    return new Catalog(store, { ...totals, version: FORMAT_VERSION }, segments);
+    return new Catalog(store, totals, segments);
   }
 
   entry(id: BlockId): IndexEntry | undefined {
     const value = this.store.get(ENTRY + id);
-    return value && IndexEntry.decode(value);
+    return value && decodeEntry(value);
   }
 
   buried(id: BlockId): boolean {
@@ -69,7 +54,7 @@ export class Catalog {
     const { gte, lt } = keysWithPrefix(ENTRY + prefix);
     const resume = `${ENTRY}${after}\0`;
     const page = await this.store.scan({ gte: resume > gte ? resume : gte, lt, limit, limitBytes: 4 << 20 });
-    return page.map(([key, value]) => [key.slice(1), IndexEntry.decode(value)]);
+    return page.map(([key, value]) => [key.slice(1), decodeEntry(value)]);
   }
 
   async debts(region: string, after: BlockId, limit: number): Promise<{ id: BlockId; sinceMs: number }[]> {
@@ -107,14 +92,14 @@ export class Edit {
 
   entry(id: BlockId): IndexEntry | undefined {
     const value = this.get(ENTRY + id);
-    return value && IndexEntry.decode(value);
+    return value && decodeEntry(value);
   }
 
   /** `old` is what `entry(id)` returns now. */
   replace(id: BlockId, old: IndexEntry | undefined, entry: IndexEntry | undefined): void {
     if (old) this.count(old, -1);
     if (entry) this.count(entry, 1);
-    this.changes.set(ENTRY + id, entry && IndexEntry.encode(entry));
+    this.changes.set(ENTRY + id, entry && encodeEntry(entry));
   }
 
   /** Returns whether the debt is new. */
@@ -166,10 +151,10 @@ export class Edit {
 
   async commit(): Promise<void> {
     if (this.changes.size === 0 && this.segments.size === 0 && !this.mustSync) return;
-    const changes: Change[] = [{ key: TOTALS, value: Totals.encode(this.totals) }];
+    const changes: Change[] = [{ key: TOTALS, value: encodeTotals(this.totals) }];
     for (const [key, value] of this.changes) changes.push({ key, value });
     for (const [segment, use] of this.segments) {
-      changes.push({ key: SEGMENT + keyOfNumber(segment), value: use && SegmentUse.encode(use) });
+      changes.push({ key: SEGMENT + keyOfNumber(segment), value: use && encodeSegmentUse(use) });
     }
     await this.catalog.store.write(changes, { sync: this.mustSync });
     this.catalog.totals = this.totals;
@@ -185,6 +170,8 @@ export class Edit {
 
   private count(entry: IndexEntry, sign: 1 | -1): void {
     this.totals.blocks += sign;
+    // What a damaged entry had added to the other figures is unknown.
+    if (entry.length === 0) return;
     this.totals.bytes += sign * entry.length;
     if (entry.corrupt) this.totals.corrupt += sign;
     if (entry.segment === 0) this.totals.inlineBytes += sign * entry.length;

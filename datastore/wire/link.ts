@@ -1,6 +1,6 @@
 // The calls to one node: their flow control, and what they reveal of its health.
 import { Calls, Replies, type Call, type Request } from '../../proto/generated/blocks.js';
-import { RefusedError, within, type Connection, type Runtime, type Timer } from '../../runtime/index.js';
+import { within, type Connection, type Runtime, type Timer } from '../../runtime/index.js';
 import { failure, openFrame, Outbox, SERVICE, WIRE_VERSION, type Answer } from './frames.js';
 
 /** Time is counted in ticks, so that a pause of this process is not blamed on the other. */
@@ -153,8 +153,7 @@ export class Link {
       {
         message: (bytes) => this.receive(bytes),
         closed: (reason) => {
-          const outcome = reason instanceof RefusedError ? 'refused' : 'unreachable';
-          if (this.wire === wire) this.fail(failure(outcome, `${this.node}: ${reason.message}`));
+          if (this.wire === wire) this.fail(failure('unreachable', `${this.node}: ${reason.message}`));
         },
       },
       { bulk: true },

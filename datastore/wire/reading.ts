@@ -17,9 +17,9 @@ export interface Wanted {
   readonly source?: string;
 }
 
-export type Found =
-  | { outcome: 'ok'; run: PageRun; failures: readonly Attempt[] }
-  | { outcome: 'missing' | 'unreachable' | 'refused'; detail: string };
+export type Found = { failures: readonly Attempt[] } & (
+  { outcome: 'ok'; run: PageRun } | { outcome: 'missing' | 'unreachable'; detail: string }
+);
 
 function runOf({ pages, payload = NO_BYTES }: Answer): PageRun {
   return { blockBytes: pages?.blockBytes ?? 0, sums: pages?.sums ?? NO_BYTES, data: payload };
@@ -47,16 +47,19 @@ async function searchOnce(peers: Peers, wanted: Wanted): Promise<Found> {
     },
   );
   if (success) return { outcome: 'ok', run: runOf(success.answer), failures };
-  const silent = failures.find(({ answer }) => answer.outcome === 'unreachable' || answer.outcome === 'refused');
+  const silent = failures.find(({ answer }) => answer.outcome !== 'missing' && answer.outcome !== 'corrupt');
   if (silent) {
-    const outcome = failures.every(({ answer }) => answer.outcome === 'refused') ? 'refused' : 'unreachable';
-    return { outcome, detail: `no copy of block ${id} is within reach (${silent.answer.detail})` };
+    return {
+      outcome: 'unreachable',
+      failures,
+      detail: `no copy of block ${id} is within reach (${silent.answer.detail})`,
+    };
   }
   if (failures.some(({ node }) => peers.link(node).topologyVersion > peers.topology.current.version)) {
-    return { outcome: 'unreachable', detail: `block ${id} may be on a node that joined a moment ago` };
+    return { outcome: 'unreachable', failures, detail: `block ${id} may be on a node that joined a moment ago` };
   }
   const corrupt = failures.filter(({ answer }) => answer.outcome === 'corrupt').length;
-  return { outcome: 'missing', detail: `block ${id} has no good copy (${corrupt} corrupt)` };
+  return { outcome: 'missing', failures, detail: `block ${id} has no good copy (${corrupt} corrupt)` };
 }
 
 export async function findPages(peers: Peers, wanted: Wanted): Promise<Found> {
