@@ -101,6 +101,12 @@ export class Deliverer {
     return { version: FORMAT_VERSION, group: this.context.group, next: this.next, undelivered };
   }
 
+  /** The other member may not have delivered a crossing that this one had. */
+  install(position: Position): void {
+    this.safe = 0;
+    this.restart(position);
+  }
+
   restart({ next, undelivered }: Position): void {
     const { base, crossings } = this.context.log;
     this.run++;

@@ -8,7 +8,7 @@ import { Exchange } from './exchange.js';
 import { Follower } from './follower.js';
 import { Founding } from './founding.js';
 import { answerInquiry, Liaison } from './liaison.js';
-import { BATCH_ENTRIES, checkCrossing, wellFormed } from './limits.js';
+import { BATCH_ENTRIES, checkCrossing, MAX_BACKLOG_BYTES, wellFormed } from './limits.js';
 import type { Address, LinkEvents } from './links.js';
 import { Outbox } from './outbox.js';
 import { Primary } from './primary.js';
@@ -47,7 +47,7 @@ export class Engine implements LinkEvents {
     this.outbox = new Outbox(context);
     this.role = new Follower(context, this.deliverer);
     this.exchange = new Exchange(context, {
-      clockLifted: () => this.role.bump(),
+      clockLifted: (timestamp) => this.role.bump(timestamp),
       learned: (record) => {
         this.deliverer.reconsider();
         this.liaison?.learned(record);
@@ -239,7 +239,8 @@ export class Engine implements LinkEvents {
     if (role.kind === 'follower') this.announce(this.suspected ? undefined : role.primary);
     else {
       const removed = log.membership.index <= log.commit && !log.members.voters.includes(node);
-      const unfit = (journal.full || deliverer.needsCheckpoint) && role.hasSuccessor();
+      const diskLags = journal.full || log.bytesBetween(log.durable, log.commit) > MAX_BACKLOG_BYTES / 2;
+      const unfit = (diskLags || deliverer.needsCheckpoint) && role.hasSuccessor();
       role.leaving = this.handingOver || removed || unfit ? (role.leaving ?? { asked: new Map() }) : undefined;
       // By then the application has been given what earlier primaries ordered.
       const caughtUp = role.established && (deliverer.scanned >= role.opening || deliverer.congested);

@@ -17,7 +17,7 @@ interface Tally {
 }
 
 export interface ExchangeEvents {
-  clockLifted(): void;
+  clockLifted(timestamp: number): void;
   /** Its floor has risen, or its timestamp is final. */
   learned(record: CrossingRecord): void;
 }
@@ -49,11 +49,11 @@ export class Exchange {
     for (const { id, timestamp, decided } of stamps) {
       const record = log.crossings.get(id);
       if (record?.complete) continue;
-      if (timestamp > standing.clock) {
+      if (timestamp > (record?.timestamp ?? 0)) {
         standing.lift(timestamp);
         standing.reserve();
+        this.events.clockLifted(timestamp);
       }
-      if (timestamp > (record?.timestamp ?? 0)) this.events.clockLifted();
       const tally = this.tallyOf(id);
       if (tally.decided.has(from.group)) continue;
       const voters = tally.ballots.get(ballot) ?? new Set();

@@ -24,7 +24,7 @@ export class Feed {
   /** Something other than batches is to be sent now. */
   due = true;
   /** What it was last told. */
-  told = { commit: 0, durable: 0 };
+  told = { commit: 0, durable: 0, clock: 0, durableClock: 0 };
   private readonly address: Address;
   private next: number;
   /** Where the flow started in this attempt. */

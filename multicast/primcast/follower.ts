@@ -30,7 +30,7 @@ export class Follower {
   private admission: Append['admission'];
   private resendAfter: number | undefined;
   private answerDue = false;
-  private bumped = false;
+  private bumpTo = 0;
   private told = { durable: 0, clock: 0 };
   private incoming: { index: number; pieces: number; carried: Carried[] } | undefined;
 
@@ -56,8 +56,9 @@ export class Follower {
     return Math.min(this.primaryClock, this.quorum(standing.durableClock, clockOf));
   }
 
-  bump(): void {
-    this.bumped = true;
+  /** The group is to hear that this member's clock has reached `timestamp`. */
+  bump(timestamp: number): void {
+    this.bumpTo = Math.max(this.bumpTo, timestamp);
   }
 
   append(primary: string, append: Append): void {
@@ -80,7 +81,7 @@ export class Follower {
     if (append.clock > standing.clock) {
       standing.lift(append.clock);
       standing.reserve();
-      this.bump();
+      this.bump(append.clock);
     }
     this.context.log.commitUpTo(Math.min(append.commit, this.matched));
   }
@@ -135,8 +136,7 @@ export class Follower {
     if (primary === undefined || !standing.epochIsDurable) return;
     const clock = standing.durableClock;
     const counts = standing.voting && log.members.voters.includes(node);
-    const bump = counts && this.bumped && clock > told.clock;
-    if (clock === standing.clock) this.bumped = false;
+    const bump = counts && told.clock < Math.min(this.bumpTo, clock);
     if (!this.answerDue && !bump && durable === told.durable) return;
     const ack = {
       kind: 'ack',

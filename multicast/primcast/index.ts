@@ -88,7 +88,7 @@ export class PrimCastMember implements Member {
   async install(cursor: Cursor): Promise<void> {
     const engine = this.started();
     engine.released = parseCursor(cursor, this.options.group);
-    engine.deliverer.restart(engine.released);
+    engine.deliverer.install(engine.released);
   }
 
   async confirmPrimary(): Promise<boolean> {

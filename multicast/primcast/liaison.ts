@@ -83,13 +83,18 @@ export class Liaison {
    * all that were forgotten, or if it comes with a ticket: see `offer`.
    */
   started({ crossing, ticket }: Start): void {
-    const { log } = this.context;
+    const { log, links, groups } = this.context;
     const { proposer, leaving } = this.primary;
-    const isNew =
-      ticket === undefined
-        ? crossing.born > log.base.forgotten && log.crossings.openBytes < MAX_OPEN_CROSSING_BYTES
-        : ticket === this.tickets.get(crossing.id);
-    if (isNew && !leaving && !proposer.overloaded) proposer.adopt(crossing);
+    if (leaving || proposer.overloaded) return;
+    if (ticket !== undefined) {
+      if (ticket === this.tickets.get(crossing.id)) proposer.adopt(crossing);
+    } else if (crossing.born <= log.base.forgotten) {
+      const want = this.want(crossing.id);
+      const voters = groups.get(crossing.home)?.voters ?? [];
+      if (want) links.broadcast(crossing.home, voters, { kind: 'report', stamps: [], finished: [], wants: [want] });
+    } else if (log.crossings.openBytes < MAX_OPEN_CROSSING_BYTES) {
+      proposer.adopt(crossing);
+    }
   }
 
   want(id: string): Want | undefined {

@@ -1,6 +1,7 @@
 // What a message may hold, checked both where it is sent and where it arrives.
 import type { Batch, Crossing, Local, Members } from '../../proto/generated/primcast.js';
 import { MalformedError } from '../../proto/wire.js';
+import type { Clock } from '../../runtime/index.js';
 import { MAX_PAYLOAD_BYTES } from '../member.js';
 
 /** A message's position is the index of its batch times this, plus its place in the batch. */
@@ -14,7 +15,7 @@ export const MAX_BACKLOG_BYTES = 256 << 20;
 /** Messages to several groups that still wait for another group. */
 export const MAX_OPEN_CROSSING_BYTES = 32 << 20;
 /** Microseconds that reach past the year 2200, and leave a logical clock room below 2^53. */
-export const MAX_TIMESTAMP = 8e15;
+const MAX_TIMESTAMP = 8e15;
 const MAX_KEY_CHARACTERS = 256 << 10;
 const OVERHEAD_BYTES = 128;
 
@@ -25,6 +26,8 @@ interface Content {
 }
 
 export const batchOf = (position: number): number => Math.floor(position / BATCH_ENTRIES);
+
+export const wallTimestamp = (clock: Clock): number => Math.min(Math.floor(clock.wallMs() * 1000), MAX_TIMESTAMP);
 
 /** Roughly what a message costs to hold. */
 export function weightOf({ keys, payload }: Content): number {

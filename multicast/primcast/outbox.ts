@@ -1,6 +1,6 @@
 import type { Append, Crossing, Submission } from '../../proto/generated/primcast.js';
 import type { Context } from './context.js';
-import { PACKET_BYTES, weightOf, WINDOW_BYTES } from './limits.js';
+import { PACKET_BYTES, wallTimestamp, weightOf, WINDOW_BYTES } from './limits.js';
 import type { Proposer } from './proposer.js';
 
 /**
@@ -85,7 +85,7 @@ export class Outbox {
   private start(crossing: Crossing): void {
     const { links, group, groups, standing, runtime } = this.context;
     crossing.homeEpoch = standing.epoch;
-    crossing.born = Math.max(standing.clock, Math.floor(runtime.clock.wallMs() * 1000));
+    crossing.born = Math.max(standing.clock, wallTimestamp(runtime.clock));
     for (const destination of crossing.destinations) {
       if (destination === group) continue;
       links.broadcast(destination, groups.get(destination)?.voters ?? [], { kind: 'start', crossing });

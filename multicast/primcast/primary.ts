@@ -11,7 +11,7 @@ import { everyoneIn, quorumOf, reachedByQuorum } from './quorum.js';
 const LINGER_MS = 2;
 const BEATS_PER_SUSPICION = 3;
 /** The primary resigns after this many heartbeats without word from a quorum. */
-const BEATS_WITHOUT_QUORUM = 6;
+const BEATS_WITHOUT_QUORUM = 9;
 
 /** One tenure as primary: replicates the log, and learns what a quorum holds. */
 export class Primary {
@@ -32,8 +32,7 @@ export class Primary {
   private generation = 0;
   private confirmations: { round: number; result: Deferred<boolean> }[] = [];
   private change: { index: number; done: Deferred<void> } | undefined;
-  private bumped = false;
-  private toldClock = 0;
+  private bumpTo = 0;
   private beats = 0;
   private quorumBeat = 0;
   private quorumRound = 0;
@@ -80,8 +79,9 @@ export class Primary {
     );
   }
 
-  bump(): void {
-    this.bumped = true;
+  /** The group is to hear that this member's clock has reached `timestamp`. */
+  bump(timestamp: number): void {
+    this.bumpTo = Math.max(this.bumpTo, timestamp);
   }
 
   acked(node: string, ack: Ack): void {
@@ -179,12 +179,9 @@ export class Primary {
   }
 
   flush(): void {
-    const { log, standing, runtime } = this.context;
+    const { log, runtime } = this.context;
     this.proposer.seal();
     const bulletin = this.bulletin();
-    const bump = this.bumped && standing.clock + bulletin.durableClock > this.toldClock;
-    if (bump) this.toldClock = standing.clock + bulletin.durableClock;
-    if (bulletin.durableClock === standing.clock) this.bumped = false;
     for (const feed of this.feeds.values()) {
       const { told } = feed;
       // A follower that makes a quorum with the primary learns of a commit from the primary's ACK alone.
@@ -192,6 +189,7 @@ export class Primary {
       const awaited =
         (told.durable < log.durable && told.durable < bulletin.echoUntil) ||
         (told.commit < log.commit && !selfSufficient && log.commit > bulletin.echoUntil);
+      const bump = told.clock < this.bumpTo || told.durableClock < Math.min(this.bumpTo, bulletin.durableClock);
       if (feed.isConnected && (bump || awaited)) feed.due = true;
       feed.send(bulletin);
       if (this.lacksNews(feed)) this.linger ??= runtime.clock.after(LINGER_MS, () => this.lingered());

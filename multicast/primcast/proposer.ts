@@ -1,6 +1,6 @@
 import { Batch, type Crossing, type Entry, type Submission } from '../../proto/generated/primcast.js';
 import type { Context } from './context.js';
-import { BATCH_ENTRIES, MAX_BACKLOG_BYTES, MAX_TIMESTAMP, PACKET_BYTES, weightOf } from './limits.js';
+import { BATCH_ENTRIES, MAX_BACKLOG_BYTES, PACKET_BYTES, wallTimestamp, weightOf } from './limits.js';
 
 /** Gives timestamps to messages in one tenure, and gathers them into batches. */
 export class Proposer {
@@ -75,7 +75,7 @@ export class Proposer {
 
   private tick(notBefore = 0): number {
     const { standing, tuning, runtime } = this.context;
-    const wall = tuning.hybridClock ? Math.min(Math.floor(runtime.clock.wallMs() * 1000), MAX_TIMESTAMP) : 0;
+    const wall = tuning.hybridClock ? wallTimestamp(runtime.clock) : 0;
     standing.lift(Math.max(standing.clock + 1, notBefore + 1, wall));
     return standing.clock;
   }
