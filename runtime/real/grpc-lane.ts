@@ -2,7 +2,7 @@
 // with a connection that failed, and gRPC never reconnects or backs off.
 import type { Http2Server } from 'node:http2';
 import { isIPv6, type Socket } from 'node:net';
-import type { Readable, Writable } from 'node:stream';
+import { Duplex, type Readable, type Writable } from 'node:stream';
 import * as grpc from '@grpc/grpc-js';
 import { Frame } from '../../proto/generated/transport.js';
 import { invariant } from '../errors.js';
@@ -38,6 +38,7 @@ const CLIENT_OPTIONS: grpc.ChannelOptions = {
   ...SHARED_OPTIONS,
   'grpc.enable_http_proxy': 0,
   'grpc.enable_retries': 0,
+  'grpc.per_rpc_retry_buffer_size': 0,
   'grpc.use_local_subchannel_pool': 1,
   'grpc.default_authority': 'meridianfs',
   'grpc-node.flow_control_window': WINDOW_BYTES,
@@ -59,6 +60,28 @@ function laneOf(call: Call, user: LaneUser, destroy: () => void): Lane {
   };
 }
 
+/**
+ * Node's HTTP/2 stops reading while a write is unfinished, so two peers that both fill their socket buffers wait for
+ * each other for ever. This stream finishes writes at once, for as much as a window lets an honest peer be sent.
+ */
+function buffered(socket: Socket): Duplex {
+  const stream = new Duplex({
+    read: () => void socket.resume(),
+    writev(chunks, done) {
+      socket.write(chunks.length === 1 ? chunks[0]?.chunk : Buffer.concat(chunks.map(({ chunk }) => chunk as Buffer)));
+      if (socket.writableLength > 2 * WINDOW_BYTES) socket.once('drain', done);
+      else done();
+    },
+    destroy(_error, done) {
+      socket.destroy();
+      done(null);
+    },
+  });
+  socket.on('data', (chunk: Buffer) => stream.push(chunk) || socket.pause());
+  socket.once('close', () => stream.destroy());
+  return stream;
+}
+
 /** Runs our handshake, and TLS if there is any, between gRPC's TCP connect and its first byte. */
 class HandshakeCredentials extends grpc.ChannelCredentials {
   constructor(private readonly prepare: (socket: Socket) => Promise<Socket>) {
@@ -75,7 +98,7 @@ class HandshakeCredentials extends grpc.ChannelCredentials {
 
   _createSecureConnector(): grpc.experimental.SecureConnector {
     return {
-      connect: async (socket) => ({ socket: await this.prepare(socket), secure: false }),
+      connect: async (socket) => ({ socket: buffered(await this.prepare(socket)) as Socket, secure: false }),
       waitForReady: async () => undefined,
       getCallCredentials: () => grpc.CallCredentials.createEmpty(),
       destroy: () => undefined,
@@ -121,7 +144,7 @@ export class GrpcAcceptor {
     const onCall = (call: Call): void => ready(laneOf(call, user, () => socket.destroy()));
     this.expected.set(ticket, onCall);
     socket.once('close', () => this.expected.get(ticket) === onCall && this.expected.delete(ticket));
-    this.injector.injectConnection(socket);
+    this.injector.injectConnection(buffered(socket));
   }
 
   close(): void {

@@ -12,7 +12,7 @@ const MAX_HANDSHAKE_MESSAGE_BYTES = 4096;
 const CALLER_SIDE = Buffer.from('caller');
 const CALLED_SIDE = Buffer.from('called');
 
-/** Resolves when the write is over, even if it failed. Node aborts if HTTP/2 takes over a socket before that. */
+/** Resolves when the write is over, even if it failed: the next read reports that. */
 export function sendFramed(socket: Socket, message: Buffer): Promise<void> {
   const header = Buffer.alloc(4);
   header.writeUInt32BE(message.length);
