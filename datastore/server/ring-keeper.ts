@@ -1,6 +1,5 @@
 // A region that keeps its blocks on its own nodes.
 import type { Finding, List, Listing, Request, Space } from '../../proto/generated/blocks.js';
-import { deferred } from '../../runtime/index.js';
 import type { BlockId } from '../blocks.js';
 import type { SealedBlock } from '../checksums.js';
 import { majorityOf, type Ring } from '../ring.js';
@@ -34,14 +33,16 @@ export class RingKeeper implements Keeper {
     const copies = holders.map((node) => {
       if (node === self) return this.holder.put(block, { owed, revive: true });
       const link = peers.link(node);
-      const slow = link.congested && !link.suspect() ? deferred() : undefined;
+      let onSlow: (() => void) | undefined;
       const copy = link.call(request, {
         payload: block.data,
         expendable: () => decided,
-        onSlow: () => slow?.resolve(),
+        onSlow: () => onSlow?.(),
         patienceMs: COPY_PATIENCE_MS,
       });
-      if (slow) laggards.push(Promise.race([copy, slow.promise]));
+      if (link.congested && !link.suspect()) {
+        laggards.push(Promise.race([copy, new Promise<void>((resolve) => (onSlow = resolve))]));
+      }
       return copy;
     });
     const own = copies[holders.indexOf(self)];
