@@ -25,7 +25,8 @@ export class Coordinator {
   readonly proposer: Proposer;
   /** Its first value of its own is decided, and with it all that earlier rounds left. */
   established = false;
-  private opening = Infinity;
+  /** The instance of that value. */
+  opening = Infinity;
   /** Nothing is proposed after a roster until that is decided. */
   private change: RosterChange | undefined;
   private readonly window: { instance: number; bytes: number }[] = [];
@@ -247,7 +248,8 @@ export class Coordinator {
   private awaitsAdmission(voter: string): boolean {
     const { roster } = this.ring.log;
     const state = this.peers.recent(voter, DOUBT_TICKS);
-    if (!state || state.voting || !this.peers.caughtUp(voter)) return false;
+    // One of a pair could not be admitted by a roster, which would need its vote. It admits itself.
+    if (roster.voters.length === 2 || !state || state.voting || !this.peers.caughtUp(voter)) return false;
     return roster.disks[roster.voters.indexOf(voter)] !== state.disk;
   }
 

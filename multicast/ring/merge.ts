@@ -77,6 +77,11 @@ export class Merge {
     return this.readers.some((reader) => reader.misses(reader.place));
   }
 
+  /** Whether the group's own ring is delivered up to this instance. */
+  passed(instance: number): boolean {
+    return !this.stranded && (this.readers[OWN]?.place.instance ?? 0) > instance;
+  }
+
   /** Whether this member could go on from there. */
   reaches(places: readonly Place[]): boolean {
     return this.readers.every((reader) => !reader.misses(places[reader.lane] ?? { instance: 0, items: 0 }));

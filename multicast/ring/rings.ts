@@ -63,8 +63,7 @@ export class Rings {
       this.tell(() => application.needsCheckpoint(donor)),
     );
     this.pacer = this.shared && new Pacer(this.own, this.shared);
-    if (slots.protocol === 'ridge' && application.optimistic)
-      this.optimist = new Optimist(runtime.clock, (item) => this.hint(item));
+    if (slots.protocol === 'ridge') this.optimist = new Optimist(runtime.clock, (item) => this.hint(item));
   }
 
   static async open(setting: Setting, places: Place[] | undefined): Promise<Rings> {
@@ -129,15 +128,16 @@ export class Rings {
       item.sender = seatOf(runtime.node, setting.group);
       item.stamp = this.lastStamp = Math.max(this.lastStamp + 1, setting.slots.at(runtime.clock.wallMs()));
     }
+    const optimist = this.application.optimistic && this.optimist;
     if (shared && destinations.length) {
-      this.optimist?.send(
+      optimist?.send(
         shared,
         destinations.flatMap((name) => setting.seats?.of(name) ?? []),
         item,
       );
       return shared.outbox.add(item);
     }
-    this.optimist?.send(own, [...own.log.roster.voters, ...own.log.roster.learners], item);
+    optimist?.send(own, [...own.log.roster.voters, ...own.log.roster.learners], item);
     if (this.tenure?.name !== runtime.node) own.outbox.add(item);
     // Otherwise the tenure has just ended. This message follows those lost with it, as the application is about to hear.
     else if (this.primary) own.leading?.add(item);
@@ -247,9 +247,15 @@ export class Rings {
       this.reportedGroup = group;
       application.groupChanged?.(this.group);
     }
-    if (own.tenure?.round === this.tenure?.round || this.stopped) return;
+    if (this.tenure && this.tenure.round !== own.tenure?.round && !this.stopped) {
+      this.tenure = undefined;
+      application.primaryChanged(undefined);
+    }
+    if (this.tenure || !own.tenure || this.stopped) return;
+    // A primary starts from a state that has all that its predecessors ordered.
+    if (own.leading && !this.merge.passed(own.leading.opening)) return;
     this.tenure = own.tenure;
-    application.primaryChanged(this.tenure?.name);
+    application.primaryChanged(this.tenure.name);
   }
 }
 
