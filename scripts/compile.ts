@@ -16,7 +16,7 @@ const FOLDERS = [
   'cli',
 ];
 const NOT_SHIPPED = /\.(test|fixture|d)\.ts$|^proto\/generate\.ts$/;
-const EXECUTABLE = 'dist/cli/main.js';
+const EXECUTABLES = ['dist/cli/main.js', 'dist/cli/mount-helper.js'];
 
 await import('../proto/generate.js');
 
@@ -25,4 +25,4 @@ const entryPoints = FOLDERS.filter((folder) => existsSync(folder))
   .filter((file) => file.endsWith('.ts') && !NOT_SHIPPED.test(file));
 
 await build({ entryPoints, outdir: 'dist', outbase: '.', format: 'esm', platform: 'node', target: 'node20' });
-if (existsSync(EXECUTABLE)) chmodSync(EXECUTABLE, 0o755);
+for (const executable of EXECUTABLES) chmodSync(executable, 0o755);

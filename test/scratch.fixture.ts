@@ -1,10 +1,10 @@
 // Temporary folders that are safe to remove even if a test left something mounted in them.
 import { spawnSync } from 'node:child_process';
-import { chmodSync, mkdtempSync, readFileSync, realpathSync } from 'node:fs';
+import { chmodSync, mkdtempSync, realpathSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
-import { parseMountTable } from '../cluster/control/mount-table.js';
+import { listMounts } from '../client/fuse/mount-point.js';
 
 export function makeFolder() {
   const folder = mkdtempSync(join(realpathSync(tmpdir()), 'meridianfs-test-'));
@@ -13,13 +13,13 @@ export function makeFolder() {
   return folder;
 }
 
-export function mountsUnder(folder: string) {
-  const paths = parseMountTable(readFileSync('/proc/self/mountinfo', 'utf8')).map(({ path }) => path);
+export async function mountsUnder(folder: string) {
+  const paths = (await listMounts()).map(({ path }) => path);
   return paths.filter((path) => path === folder || path.startsWith(`${folder}/`));
 }
 
-export function removeFolder(folder: string) {
-  for (const path of mountsUnder(folder).reverse()) {
+export async function removeFolder(folder: string) {
+  for (const path of (await mountsUnder(folder)).reverse()) {
     if (process.geteuid!() === 0) spawnSync('umount', ['--lazy', '--no-canonicalize', path], { timeout: 20_000 });
     else spawnSync('fusermount3', ['-uz', path], { timeout: 20_000 });
   }

@@ -12,6 +12,8 @@ export interface MountEntry {
   readonly source: string;
   /** `major:minor`. */
   readonly device: string;
+  /** The user who made a FUSE mount. */
+  readonly owner: number;
 }
 
 export function isRoot(): boolean {
@@ -30,7 +32,8 @@ export async function listMounts(): Promise<MountEntry[]> {
       const field = (index: number): string =>
         (fields[index] ?? '').replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
       const separator = fields.indexOf('-', 6);
-      return { path: field(4), device: field(2), type: field(separator + 1), source: field(separator + 2) };
+      const owner = Number(/(?:^|,)user_id=(\d+)/.exec(field(separator + 3))?.[1] ?? 0);
+      return { path: field(4), device: field(2), type: field(separator + 1), source: field(separator + 2), owner };
     });
 }
 

@@ -1,7 +1,8 @@
 // What must hold between the parts of a cluster file, and what is merely unwise.
+import { isLoopback } from '../../runtime/real/address.js';
 import type { Description, Problem } from './schema.js';
 import { quoted } from './spelling.js';
-import { isLoopback, parseAddress } from './values.js';
+import { parseAddress } from './values.js';
 
 const MAX_PARTITIONS = 256;
 

@@ -44,6 +44,7 @@ export class ClusterFile {
   /** Why this layout cannot survive one failure, with file and line. */
   readonly warnings: readonly string[];
   readonly topology: Topology;
+  private readonly folder: string;
 
   static read(path: string): ClusterFile {
     return new ClusterFile(path, readText(path));
@@ -56,6 +57,7 @@ export class ClusterFile {
   ) {
     ({ description: this.description, warnings: this.warnings } = parseClusterFile(text, path));
     this.topology = topologyOf(this.description);
+    this.folder = resolve(dirname(path));
   }
 
   get id(): string {
@@ -68,7 +70,7 @@ export class ClusterFile {
 
   /** A path that the file names, made absolute. */
   resolve(path: string): string {
-    return resolve(dirname(this.path), path);
+    return resolve(this.folder, path);
   }
 
   node(name: string): NodeDescription {

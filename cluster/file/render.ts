@@ -14,6 +14,7 @@ const COMMENTS: Record<keyof Description, string> = {
   multicast: 'The ordering protocol: primcast, ring or ridge. Fixed once a node has started.',
   lease: 'How long a mount that has gone silent can hold up the others.',
   giveUp: 'How long an operation waits for a quorum before it fails with EIO.',
+  owner: "Who owns / and the regions' directories when they are first made, as UID:GID.",
   regions: 'A region keeps three copies of its blocks on its nodes, or keeps them in a bucket ("s3").',
   nodes: 'Optional for each: data (its directory), capacity, metrics (HOST:PORT), listen (if not its address).',
   partitions:
@@ -29,11 +30,12 @@ function sized(holder: { capacity?: number }): object {
 }
 
 export function renderClusterFile(description: Description): string {
-  const { lease, giveUp, regions, nodes, partitions, rules = [], wan } = description;
+  const { lease, giveUp, owner, regions, nodes, partitions, rules = [], wan } = description;
   const written: Record<string, unknown> = {
     ...description,
     lease: lease && formatDuration(lease),
     giveUp: giveUp && formatDuration(giveUp),
+    owner: owner && `${owner.uid}:${owner.gid}`,
     regions: regions.map((each) => (each.s3 || each.switch ? { ...each, s3: each.s3 && sized(each.s3) } : each.name)),
     nodes: nodes.map(sized),
     partitions: partitions.map((each) => ({ ...each, directory: each.directory && `/${each.directory}` })),

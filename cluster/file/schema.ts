@@ -124,6 +124,12 @@ export const schema = mapping({
   multicast: z.optional(choice('protocol', PROTOCOLS)),
   lease: z.optional(duration(1000, 600_000, '1s to 10min')),
   giveUp: z.optional(duration(1000, 7 * 86_400_000, '1s to 7d')),
+  owner: z.optional(
+    value('an owner', 'write UID:GID, such as 1000:1000', (input) => {
+      const [, uid, gid] = /^(\d{1,10}):(\d{1,10})$/.exec(input) ?? [];
+      return Math.max(Number(uid), Number(gid)) < 2 ** 32 - 1 ? { uid: Number(uid), gid: Number(gid) } : undefined;
+    }),
+  ),
   // A region with no settings may be written as its name alone.
   regions: list(
     z.pipe(

@@ -1,5 +1,6 @@
 // The kinds of value that the cluster file and the command line share.
 import { isIPv4, isIPv6 } from 'node:net';
+import type { Address } from '../../runtime/real/address.js';
 
 export const PROTOCOLS = ['primcast', 'ring', 'ridge'] as const;
 
@@ -7,12 +8,7 @@ export const PROTOCOLS = ['primcast', 'ring', 'ridge'] as const;
 export const NAME = /^[A-Za-z0-9]([A-Za-z0-9_-]{0,38}[A-Za-z0-9])?$/;
 export const NAME_RULE = 'use up to 40 letters, digits, "-" and "_", starting and ending with a letter or digit';
 
-export interface Address {
-  readonly host: string;
-  readonly port: number;
-}
-
-/** HOST:PORT, with an IPv6 host in brackets. */
+/** HOST:PORT, with an IPv6 host in brackets. Takes only hosts that are safe to put in a command or a unit file. */
 export function parseAddress(text: string): Address | undefined {
   const [, bracketed, plain, digits] =
     /^(?:\[([\da-f:.]+)\]|([a-z\d][a-z\d_.-]{0,252})):([1-9]\d{0,4})$/i.exec(text) ?? [];
@@ -24,10 +20,6 @@ export function parseAddress(text: string): Address | undefined {
 
 export function formatAddress({ host, port }: Address): string {
   return isIPv6(host) ? `[${host}]:${port}` : `${host}:${port}`;
-}
-
-export function isLoopback(host: string): boolean {
-  return host === 'localhost' || host === '::1' || (isIPv4(host) && host.startsWith('127.'));
 }
 
 const UNIT_MS = { ms: 1, s: 1000, min: 60_000, m: 60_000, h: 3_600_000, d: 86_400_000 };

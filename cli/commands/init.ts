@@ -1,0 +1,101 @@
+import { randomUUID } from 'node:crypto';
+import { existsSync, mkdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { InvalidArgumentError, type Command } from 'commander';
+import { createAuthority, issueCertificate } from '../../cluster/certificates.js';
+import { authorityFolder } from '../../cluster/deploy/bundle.js';
+import {
+  ClusterFile,
+  FORMAT,
+  renderClusterFile,
+  standardLayout,
+  withRules,
+  type NodeDescription,
+} from '../../cluster/file/index.js';
+import { formatAddress, parseAddress } from '../../cluster/file/values.js';
+import { replaceFile } from '../../cluster/host-files.js';
+import { UserError } from '../../runtime/errors.js';
+import { addLayoutOptions, address, name, regionName, repeated, type LayoutOptions } from '../options.js';
+import { print, tell } from '../output.js';
+
+interface Options extends LayoutOptions {
+  readonly node: NodeDescription[];
+  readonly metricsPort?: string;
+}
+
+function node(text: string): NodeDescription {
+  const match = /^([^@=]*)@([^@=]*)=(.*)$/.exec(text);
+  if (!match) throw new InvalidArgumentError('Write NAME@REGION=HOST:PORT, as in eu-1@eu=eu-1.example.com:7400.');
+  return { name: name(match[1]!), region: regionName(match[2]!), address: address(match[3]!) };
+}
+
+function port(text: string): string {
+  if (!parseAddress(`host:${text}`)) throw new InvalidArgumentError('Write a port from 1 to 65535.');
+  return text;
+}
+
+/** Nodes that share a host count up from `first`. */
+function withMetrics(nodes: readonly NodeDescription[], first: number): NodeDescription[] {
+  const hosts = nodes.map((each) => parseAddress(each.address)!.host);
+  return nodes.map((each, index) => {
+    const host = hosts[index]!;
+    const earlier = hosts.slice(0, index).filter((other) => other === host).length;
+    return { ...each, metrics: formatAddress({ host, port: first + earlier }) };
+  });
+}
+
+function describe(path: string, options: Options): ClusterFile {
+  const nodes = options.metricsPort ? withMetrics(options.node, Number(options.metricsPort)) : options.node;
+  const { multicast = 'primcast', lease, rule = [] } = options;
+  const description = withRules(
+    {
+      format: FORMAT,
+      id: randomUUID(),
+      certificates: 'certificates',
+      multicast,
+      lease,
+      nodes,
+      ...standardLayout(nodes),
+    },
+    rule,
+  );
+  try {
+    return new ClusterFile(path, renderClusterFile(description));
+  } catch (error) {
+    // There is no file yet for a line number to point into.
+    throw error instanceof UserError
+      ? new UserError(error.message.slice(path.length).replace(/^:\d+: /, ''), 2)
+      : error;
+  }
+}
+
+async function init(directory: string, options: Options): Promise<void> {
+  const cluster = describe(join(directory, 'cluster.yaml'), options);
+  const folder = authorityFolder(cluster);
+  const taken = [cluster.path, folder].find((path) => existsSync(path));
+  if (taken) throw new UserError(`${taken} exists already; choose another directory for a new cluster`);
+
+  mkdirSync(directory, { recursive: true });
+  await createAuthority(folder, { clusterId: cluster.id });
+  const { nodes, regions } = cluster.topology;
+  for (const { name, region } of nodes) await issueCertificate(folder, { role: 'node', name, region });
+  for (const region of regions) await issueCertificate(folder, { role: 'mount', name: region, region });
+  await issueCertificate(folder, { role: 'admin', name: 'admin', region: regions[0]! });
+  replaceFile(cluster.path, cluster.text);
+
+  cluster.warnings.forEach(tell);
+  print(`wrote ${cluster.path}: ${nodes.length} nodes in ${regions.join(', ')}`);
+  print(`wrote ${join(directory, 'certificates')}: keep it private, because authority.key can admit anyone`);
+}
+
+export function define(command: Command): void {
+  command
+    .argument('<DIR>', 'gets cluster.yaml and certificates/')
+    .requiredOption(
+      '--node <NAME@REGION=HOST:PORT...>',
+      'one for each node; three to a region is usual',
+      repeated(node),
+    )
+    .option('--metrics-port <port>', "serve metrics and health checks over HTTP on each node's host", port);
+  addLayoutOptions(command).action(init);
+}

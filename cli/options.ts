@@ -1,0 +1,105 @@
+// Options and argument forms that several commands share.
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import type { PlacementRule } from '../runtime/topology.js';
+import {
+  DURATION_RULE,
+  NAME,
+  NAME_RULE,
+  normalRulePath,
+  parseAddress,
+  parseDurationMs,
+  PROTOCOLS,
+} from '../cluster/file/values.js';
+import type { MountSettings } from '../cluster/mount-settings.js';
+
+export function durationMs(text: string): number {
+  const parsed = parseDurationMs(text);
+  if (!parsed) throw new InvalidArgumentError(`Please ${DURATION_RULE}.`);
+  return parsed;
+}
+
+export function address(text: string): string {
+  if (!parseAddress(text)) throw new InvalidArgumentError('Write HOST:PORT.');
+  return text;
+}
+
+export function name(text: string): string {
+  if (!NAME.test(text)) throw new InvalidArgumentError(`For a name, ${NAME_RULE}.`);
+  return text;
+}
+
+export function regionName(text: string): string {
+  if (text === 'global') throw new InvalidArgumentError('"global" is the partition that holds /, so no region can be.');
+  return name(text);
+}
+
+/** For an option that may be given many times. */
+export function repeated<T>(parse: (text: string) => T): (text: string, earlier: T[] | undefined) => T[] {
+  return (text, earlier = []) => [...earlier, parse(text)];
+}
+
+function rule(text: string): PlacementRule {
+  const split = text.lastIndexOf('=');
+  const path = split < 0 ? undefined : normalRulePath(text.slice(0, split));
+  if (path === undefined)
+    throw new InvalidArgumentError('Write an absolute path and a partition, as in /home/team=eu.');
+  return { path, partition: name(text.slice(split + 1)) };
+}
+
+export interface LayoutOptions {
+  readonly rule?: PlacementRule[];
+  readonly multicast?: (typeof PROTOCOLS)[number];
+  readonly lease?: number;
+}
+
+export function addLayoutOptions(command: Command): Command {
+  return command
+    .option('--rule <PATH=PARTITION>', 'place a path, once it is created, and all below it', repeated(rule))
+    .addOption(new Option('--multicast <protocol>', 'the ordering protocol (default: primcast)').choices(PROTOCOLS))
+    .option('--lease <time>', 'how long a silent mount can hold up the others', durationMs);
+}
+
+/** They parse into `MountSettings`. */
+export function addMountOptions(command: Command): Command {
+  return command
+    .addOption(
+      new Option('--consistency <level>', 'causal reads come from the nearest replica, and may be behind')
+        .choices(['linearizable', 'causal'])
+        .default('linearizable'),
+    )
+    .option('--sync', 'make every operation durable before it returns')
+    .option('--no-cache', 'keep nothing in the mount or the kernel')
+    .addOption(new Option('--driver <driver>', 'the FUSE driver (default: kernel)').choices(['kernel', 'fuse-native']))
+    .option('--read-only', 'refuse every change')
+    .option('--allow-other', 'let other users in (default for root)')
+    .option('--no-allow-other', 'keep other users out')
+    .option('--give-up <time>', 'how long an operation waits for a quorum before it fails with EIO', durationMs);
+}
+
+export interface LogOptions {
+  readonly logFile?: string;
+  readonly logLevel: 'debug' | 'info' | 'warn' | 'error';
+}
+
+export function logLevelOption(): Option {
+  return new Option('--log-level <level>', 'the least that is logged')
+    .choices(['debug', 'info', 'warn', 'error'])
+    .default('info');
+}
+
+export function addLogOptions(command: Command): Command {
+  return command.option('--log-file <file>', 'write the log there, as JSON').addOption(logLevelOption());
+}
+
+/** The arguments that give another process the same settings. */
+export function mountArguments(settings: MountSettings): string[] {
+  return [
+    `--consistency=${settings.consistency}`,
+    settings.sync && '--sync',
+    !settings.cache && '--no-cache',
+    settings.driver && `--driver=${settings.driver}`,
+    settings.readOnly && '--read-only',
+    settings.allowOther !== undefined && (settings.allowOther ? '--allow-other' : '--no-allow-other'),
+    settings.giveUp && `--give-up=${settings.giveUp}ms`,
+  ].filter((argument) => typeof argument === 'string');
+}

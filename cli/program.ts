@@ -1,0 +1,60 @@
+import { Command, CommanderError } from 'commander';
+import { productVersion } from '../cluster/package.js';
+import { UserError } from '../runtime/errors.js';
+import { tellParent } from './lifecycle.js';
+import { tell } from './output.js';
+
+/** Each has a file of its name in commands/, loaded only when it runs. */
+const COMMANDS: Record<string, string> = {
+  dev: 'run a whole cluster on this machine',
+  init: 'write a cluster file and its certificates',
+  serve: 'run one node',
+  mount: 'mount the file system',
+  umount: 'make everything durable, then unmount',
+  status: 'show nodes, partitions and mounts; exit 1 unless all is healthy',
+  info: 'show where a file or directory is kept',
+  stats: "show a mount's counters",
+  certificate: 'issue, list and revoke certificates',
+  deploy: 'write files for systemd, Compose or Kubernetes',
+};
+
+interface CommandFile {
+  /** Adds arguments, options and an action. The process exits, with `process.exitCode`, when the action resolves. */
+  define(command: Command): void;
+}
+
+async function programFor(args: readonly string[]): Promise<Command> {
+  const program = new Command('meridianfs')
+    .description('A POSIX file system that spans regions and is never stale')
+    .version(productVersion())
+    .enablePositionalOptions()
+    .exitOverride();
+  const chosen = args[0] === 'help' ? args[1] : args[0];
+  for (const [name, summary] of Object.entries(COMMANDS)) {
+    const command = program.command(name).description(summary);
+    if (name === chosen) ((await import(`./commands/${name}.js`)) as CommandFile).define(command);
+  }
+  return program;
+}
+
+/** Returns the exit code. Only a bug shows a stack. */
+export async function report(error: unknown): Promise<number> {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+  const expected = error instanceof UserError || (error instanceof Error && 'syscall' in error);
+  const message = expected ? error.message : String((error instanceof Error && error.stack) || error);
+  const exitCode = error instanceof UserError ? error.exitCode : 1;
+  if (!(await tellParent({ kind: 'failed', message, exitCode }))) tell(message);
+  return exitCode;
+}
+
+export async function run(args: readonly string[]): Promise<never> {
+  // A reader that has gone, as after `| head`, must not take a node or a mount with it.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => undefined);
+  try {
+    await (await programFor(args)).parseAsync(args, { from: 'user' });
+  } catch (error) {
+    process.exitCode = await report(error);
+  }
+  await Promise.all([process.stdout, process.stderr].map((stream) => new Promise((done) => stream.write('', done))));
+  process.exit();
+}

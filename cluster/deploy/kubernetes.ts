@@ -1,0 +1,153 @@
+// A StatefulSet for each node, so that a pod can mount a Secret that holds no other node's key.
+import { stringify } from 'yaml';
+import { UserError } from '../../runtime/errors.js';
+import type { ClusterFile, NodeDescription } from '../file/index.js';
+import { parseAddress } from '../file/values.js';
+import { bundleFor, type OutputFile } from './bundle.js';
+import { imageFiles } from './template.js';
+
+const DNS_LABEL = /^[a-z\d]([a-z\d-]{0,61}[a-z\d])?$/;
+const METRICS_PORT = 9464;
+const USER_ID = 1000;
+const CONFIG = '/etc/meridianfs';
+const DATA = '/var/lib/meridianfs';
+const APP = { 'app.kubernetes.io/name': 'meridianfs' };
+/** On our pods, and on the machines that may run a region's pods. */
+const REGION_LABEL = 'meridianfs/region';
+
+export interface KubernetesOptions {
+  readonly image: string;
+  readonly namespace: string;
+  readonly storage: string;
+}
+
+const objectName = (node: NodeDescription): string => `meridianfs-${node.name}`;
+const selector = (node: NodeDescription): object => ({ ...APP, 'meridianfs/node': node.name });
+const labels = (node: NodeDescription): object => ({ ...selector(node), [REGION_LABEL]: node.region });
+const portOf = (node: NodeDescription): number => parseAddress(node.address)!.port;
+
+function pod(node: NodeDescription, image: string): object {
+  const probe = (path: string, failureThreshold: number): object => ({
+    httpGet: { path, port: 'metrics' },
+    periodSeconds: 5,
+    timeoutSeconds: 5,
+    failureThreshold,
+  });
+  const spread = (topologyKey: string, whenUnsatisfiable: string): object => ({
+    maxSkew: 1,
+    topologyKey,
+    whenUnsatisfiable,
+    labelSelector: { matchLabels: { ...APP, [REGION_LABEL]: node.region } },
+  });
+  const container = {
+    name: 'node',
+    image,
+    args: ['serve', `${CONFIG}/cluster.yaml`, node.name],
+    ports: [
+      { name: 'cluster', containerPort: portOf(node) },
+      { name: 'metrics', containerPort: METRICS_PORT },
+    ],
+    startupProbe: probe('/healthz', 60),
+    livenessProbe: probe('/healthz', 6),
+    readinessProbe: probe('/readyz', 2),
+    resources: { requests: { cpu: '500m', memory: '1Gi' } },
+    securityContext: { allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: { drop: ['ALL'] } },
+    volumeMounts: [
+      { name: 'config', mountPath: CONFIG, readOnly: true },
+      { name: 'data', mountPath: DATA },
+    ],
+  };
+  return {
+    nodeSelector: { [REGION_LABEL]: node.region },
+    topologySpreadConstraints: [
+      spread('topology.kubernetes.io/zone', 'ScheduleAnyway'),
+      spread('kubernetes.io/hostname', 'DoNotSchedule'),
+    ],
+    automountServiceAccountToken: false,
+    terminationGracePeriodSeconds: 30,
+    securityContext: {
+      runAsNonRoot: true,
+      runAsUser: USER_ID,
+      fsGroup: USER_ID,
+      fsGroupChangePolicy: 'OnRootMismatch',
+      seccompProfile: { type: 'RuntimeDefault' },
+    },
+    containers: [container],
+    volumes: [{ name: 'config', secret: { secretName: objectName(node), defaultMode: 0o440 } }],
+  };
+}
+
+function nodeObjects(node: NodeDescription, bundle: readonly OutputFile[], options: KubernetesOptions): object[] {
+  const metadata = { name: objectName(node), namespace: options.namespace, labels: labels(node) };
+  const stringData = Object.fromEntries(bundle.map(({ path, contents }) => [path, contents]));
+  const annotations = { 'prometheus.io/scrape': 'true', 'prometheus.io/port': String(METRICS_PORT) };
+  const claim = { accessModes: ['ReadWriteOnce'], resources: { requests: { storage: options.storage } } };
+  return [
+    { apiVersion: 'v1', kind: 'Secret', metadata, stringData },
+    {
+      apiVersion: 'v1',
+      kind: 'Service',
+      metadata,
+      // A node becomes ready only by talking to the others, so it must be reachable before that.
+      spec: {
+        clusterIP: 'None',
+        publishNotReadyAddresses: true,
+        selector: selector(node),
+        ports: [{ name: 'cluster', port: portOf(node) }],
+      },
+    },
+    {
+      apiVersion: 'apps/v1',
+      kind: 'StatefulSet',
+      metadata,
+      spec: {
+        serviceName: objectName(node),
+        replicas: 1,
+        // A rolling update would restart every StatefulSet, and so every node, at once.
+        updateStrategy: { type: 'OnDelete' },
+        selector: { matchLabels: selector(node) },
+        template: { metadata: { labels: labels(node), annotations }, spec: pod(node, options.image) },
+        volumeClaimTemplates: [{ metadata: { name: 'data' }, spec: claim }],
+      },
+    },
+  ];
+}
+
+function manifest(path: string, objects: readonly object[], mode: OutputFile['mode']): OutputFile {
+  // Kubernetes reads YAML 1.1, in which a region named "no" would be false.
+  const documents = objects.map((object) => stringify(object, { compat: 'yaml-1.1', aliasDuplicateObjects: false }));
+  return { path: `manifests/${path}`, contents: documents.join('---\n'), mode };
+}
+
+export function kubernetesFiles(cluster: ClusterFile, options: KubernetesOptions): OutputFile[] {
+  const { namespace } = options;
+  const { nodes } = cluster.description;
+  const unfit = [namespace, ...nodes.map(({ name }) => name)].find((name) => !DNS_LABEL.test(name));
+  if (unfit !== undefined) {
+    throw new UserError(`Kubernetes does not take the name "${unfit}": use small letters, digits and "-"`, 2);
+  }
+  const relocate = (node: NodeDescription): NodeDescription => ({
+    ...node,
+    address: `${objectName(node)}.${namespace}.svc:${portOf(node)}`,
+    listen: `0.0.0.0:${portOf(node)}`,
+    metrics: `0.0.0.0:${METRICS_PORT}`,
+    data: DATA,
+  });
+  const shared = [
+    { apiVersion: 'v1', kind: 'Namespace', metadata: { name: namespace } },
+    {
+      apiVersion: 'policy/v1',
+      kind: 'PodDisruptionBudget',
+      metadata: { name: 'meridianfs', namespace },
+      spec: { minAvailable: nodes.length - 1, selector: { matchLabels: APP } },
+    },
+  ];
+  return [
+    ...imageFiles(),
+    manifest('cluster.yaml', shared, 0o644),
+    ...nodes.map((node) => {
+      const bundle = bundleFor(cluster, 'node', node.name, relocate);
+      return manifest(`node-${node.name}.yaml`, nodeObjects(node, bundle, options), 0o600);
+    }),
+  ];
+}

@@ -1,0 +1,20 @@
+// Where this installation of the product is, and how to run it again as another process.
+import { existsSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+function rootAbove(folder: string): string {
+  return existsSync(join(folder, 'package.json')) ? folder : rootAbove(dirname(folder));
+}
+
+export const PACKAGE_ROOT = rootAbove(dirname(fileURLToPath(import.meta.url)));
+export const EXECUTABLE = join(PACKAGE_ROOT, 'dist/cli/main.js');
+
+/** The first line of cli/main.ts has the same two settings, for a process that a user starts. */
+export const NODE_FLAGS = ['--max-semi-space-size=32'];
+/** A node has several stores waiting for fsync at once, each on a thread. */
+export const NODE_ENVIRONMENT = { UV_THREADPOOL_SIZE: '16' };
+
+export function productVersion(): string {
+  return (JSON.parse(readFileSync(join(PACKAGE_ROOT, 'package.json'), 'utf8')) as { version: string }).version;
+}

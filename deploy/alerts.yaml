@@ -1,0 +1,66 @@
+# Example Prometheus alert rules. They expect nodes to be scraped as the job "meridianfs".
+groups:
+  - name: meridianfs
+    rules:
+      - alert: MeridianNodeDown
+        expr: up{job="meridianfs"} == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.instance }} does not answer; one more failure may stop its partitions.'
+
+      - alert: MeridianNodeNotReady
+        expr: meridianfs_node_ready == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.node }} runs but does not do its share; its /readyz says why.'
+
+      - alert: MeridianPartitionHasNoPrimary
+        expr: max by (cluster, partition) (meridianfs_replica_primary) == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: 'Partition {{ $labels.partition }} has no primary, so operations in it wait.'
+
+      - alert: MeridianReplicaLags
+        expr: >
+          max by (cluster, partition) (meridianfs_replica_position)
+          - on (cluster, partition) group_right meridianfs_replica_position > 10000
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.node }} is {{ $value }} commands behind in partition {{ $labels.partition }}.'
+
+      - alert: MeridianCommandsInDoubt
+        expr: meridianfs_replica_commands_in_doubt > 0 and meridianfs_replica_primary == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: 'Commands in partition {{ $labels.partition }} are waiting for another partition.'
+
+      - alert: MeridianBlockCopiesMissing
+        expr: sum by (cluster, region) (meridianfs_block_copies_missing + meridianfs_blocks_corrupt) > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: 'Repair has not replaced {{ $value }} copies of blocks in region {{ $labels.region }}.'
+
+      - alert: MeridianDiskCorrupts
+        expr: increase(meridianfs_block_corruptions_total[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.node }} has found corrupt blocks; check its disk.'
+
+      - alert: MeridianDiskAlmostFull
+        expr: meridianfs_disk_free_bytes / meridianfs_disk_size_bytes < 0.1
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.node }} has under 10% of its room left.'
+
+      - alert: MeridianMountLostWrites
+        expr: increase(meridianfs_mount_lost_writes_total[1h]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: 'The mount {{ $labels.mount }} on {{ $labels.instance }} lost unsynced writes, and gave EIO.'
