@@ -21,9 +21,17 @@ const ENDING_SIGNALS = [1, 2, 3, 9, 15].reduce((mask, signal) => mask | (1 << (s
 export class Callers {
   private readonly latest = new Map<number, Request>();
   private sweepAbove = SWEEP_ABOVE;
+  /** The kernel numbers its requests in order. */
+  latestUnique = 0;
 
   /** For requests that their thread waits for. */
   asked(request: Request): void {
+    this.latestUnique = Math.max(this.latestUnique, request.unique);
+    const previous = isPathWalk(request) ? this.latest.get(request.thread) : undefined;
+    if (previous && isPathWalk(previous)) {
+      request.mayHoldLock = previous.opcode === Opcode.LOOKUP || previous.node === request.node;
+      request.isRestarted = previous.isRestarted;
+    }
     this.latest.set(keyOf(request), request);
     if (this.latest.size <= this.sweepAbove) return;
     const oldest = performance.now() - APPLY_MS;
@@ -36,17 +44,15 @@ export class Callers {
     this.latest.set(keyOf(request), request);
   }
 
-  /** Resolves once the kernel has applied every answer that `granted` was told of before. */
-  async applied(): Promise<void> {
-    let waiting = [...this.latest.values()];
+  /** Resolves once the kernel has applied the answers that `granted` was told of before: all, or those about `ino`. */
+  async applied(ino?: number): Promise<void> {
+    let waiting = [...this.latest.values()].filter(({ node }) => ino === undefined || node === ino);
     while ((waiting = waiting.filter((request) => this.mayBeApplying(request))).length > 0) await sleep(1);
   }
 
   /** Whether a thread seems to be on its way to changing one of these directories, and yet to check its permission. */
   isEntering(directories: ReadonlySet<number>): boolean {
-    for (const { opcode, node } of this.latest.values()) {
-      if ((opcode === Opcode.LOOKUP || opcode === Opcode.GETATTR) && directories.has(node)) return true;
-    }
+    for (const request of this.latest.values()) if (isPathWalk(request) && directories.has(request.node)) return true;
     return false;
   }
 
@@ -63,6 +69,10 @@ export class Callers {
     request.grantedAt = 0;
     return false;
   }
+}
+
+function isPathWalk({ opcode }: Request): boolean {
+  return opcode === Opcode.LOOKUP || opcode === Opcode.GETATTR;
 }
 
 function keyOf(request: Request): number {

@@ -6,6 +6,7 @@
 // blocks, and holding back the answer bars the directory until its names are gone.
 import { constants } from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { FsError } from '../../../metadata/errno.js';
 import type { Attributes, KernelCache, Name } from '../../file-system.js';
 import { APPLY_MS, type Callers } from './callers.js';
 import { atMost, Expiries, type Expiry } from './expiries.js';
@@ -16,7 +17,9 @@ import type { Features } from './protocol.js';
 import type { Request } from './request.js';
 
 /** How long a recall waits for a better moment to bar a directory, or for the pages of mappings to go. */
-const PATIENCE_MS = 20;
+const PATIENCE_MS = 10;
+/** Invalidating names that takes longer than this is taken to be blocked. */
+const STUCK_MS = 25;
 /** On kernels before 6.5, invalidating a directory's name would break getcwd and unmount what is below: it must lapse. */
 const UNREVOCABLE_MS = 100;
 const MAX_CACHED_ACLS = 100_000;
@@ -38,9 +41,9 @@ export class Coherence implements KernelCache {
   }
 
   /** What a GETATTR has to wait for, if anything. */
-  barrier(ino: number): Promise<void> | undefined {
-    const expiry = this.expiries.in(ino);
-    return expiry?.isBarred ? expiry.done : undefined;
+  barrier(request: Request): Promise<void> | undefined {
+    const expiry = this.expiries.in(request.node);
+    return expiry?.isBarred ? this.waitOutside(request, expiry) : undefined;
   }
 
   /** The time-out for the answer to a GETATTR, which the kernel itself discards if an invalidation overtakes it. */
@@ -125,21 +128,33 @@ export class Coherence implements KernelCache {
     return this.expiries.start(directory, names, notBefore);
   }
 
-  /**
-   * A thread that has locked a directory checks its permissions once more. Barred then, it would keep the names from
-   * being invalidated and wait until they lapse. That is safe but slow, so look for a moment when no thread is there.
-   */
+  /** Prefers a moment when no thread is about to lock these directories: see `waitOutside`. */
   private async bar(expiring: ReadonlyMap<number, Expiry>): Promise<void> {
     if (expiring.size === 0) return;
     const directories = new Set(expiring.keys());
     const allDone = Promise.all([...expiring.values()].map((expiry) => expiry.done));
     const giveUpAt = performance.now() + PATIENCE_MS;
-    do {
+    await nextTurn();
+    while (this.callers.isEntering(directories) && performance.now() < giveUpAt) {
       await atMost(allDone, 1);
-      await nextTurn();
       for (const directory of directories) if (!this.expiries.in(directory)) directories.delete(directory);
-    } while (this.callers.isEntering(directories) && performance.now() < giveUpAt);
+    }
     for (const expiry of expiring.values()) expiry.isBarred = true;
+  }
+
+  /**
+   * A thread that has locked a directory checks its permissions once more. Barred then, it keeps the names from being
+   * invalidated, and would wait until they lapse. ESTALE makes the kernel unlock and start the system call again.
+   */
+  private async waitOutside(request: Request, expiry: Expiry): Promise<void> {
+    if (request.mayHoldLock && !request.isRestarted) {
+      await atMost(expiry.done, STUCK_MS);
+      if (this.expiries.in(request.node) === expiry) {
+        request.isRestarted = true;
+        throw new FsError('ESTALE');
+      }
+    }
+    await expiry.done;
   }
 
   private attributesMs({ ino, cacheMs }: Attributes, now: number): number {

@@ -1,5 +1,6 @@
 import type { Logger } from '../../../runtime/index.js';
 import type { FileSystem } from '../../file-system.js';
+import type { Callers } from './callers.js';
 import type { Coherence } from './coherence.js';
 import type { Notifier } from './notifier.js';
 import type { Pages } from './pages.js';
@@ -16,6 +17,7 @@ export interface Context {
   readonly coherence: Coherence;
   readonly pages: Pages;
   readonly notifier: Notifier;
+  readonly callers: Callers;
   readonly log: Logger;
 }
 

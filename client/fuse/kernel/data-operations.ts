@@ -29,6 +29,7 @@ export class DataOperations {
       if (file.isUnchecked) void this.watch(file);
     }
     const { parts } = await fs.read(args.u64(0), args.u64(8), args.u32(16));
+    if (fillsPages) file.usedBy(request, performance.now());
     reply.data(request, parts);
   }
 
@@ -46,6 +47,7 @@ export class DataOperations {
       dropPrivileges: (writeFlags & WriteFlag.KILL_SUIDGID) !== 0,
     };
     if (!isDirect) file.hasPages = true;
+    if (file.cachedHandles.length > 0) file.usedBy(request, performance.now());
     const known = file.version;
     const change = await fs.write(handle, args.u64(8), args.bytes(WRITE_IN_BYTES, length), options);
     if (options.append) file.loseTrack();
@@ -105,7 +107,7 @@ export class DataOperations {
       await sleep(WATCH_MS, undefined, { ref: false });
       const attributes = file.handles > 0 ? await fs.getattr(file.ino).catch(() => undefined) : undefined;
       if (!attributes) break;
-      void pages.catchUp(attributes);
+      void pages.refresh(file, attributes);
       hasLease = attributes.cacheMs > 0;
     }
     this.watched.delete(file);

@@ -1,7 +1,7 @@
 // Requests about an inode's attributes, plain and extended.
 import { constants } from 'node:fs';
 import { ERRNO } from '../../../metadata/errno.js';
-import type { AttributeChanges, Attributes, Time } from '../../file-system.js';
+import type { AttributeChanges, Time } from '../../file-system.js';
 import type { Context } from './context.js';
 import { SetattrFlag, SETXATTR_KILL_SGID, XattrFlag } from './protocol.js';
 import type { Arguments, Request } from './request.js';
@@ -13,15 +13,17 @@ export class InodeOperations {
   constructor(private readonly context: Context) {}
 
   async getattr(request: Request): Promise<void> {
-    const { fs, reply, coherence, pages } = this.context;
-    const barrier = coherence.barrier(request.node);
+    const { fs, reply, coherence, pages, callers } = this.context;
+    const barrier = coherence.barrier(request);
     if (barrier) await barrier;
     const attributes = await (barrier
       ? fs.interruptible(request, () => fs.getattr(request.node))
       : fs.getattr(request.node));
-    const dropping = pages.catchUp(attributes);
-    if (dropping) await dropping;
-    reply.attributes(request, attributes, dropping ? 0 : coherence.grantAttributes(attributes));
+    const catchingUp = pages.show(request, attributes);
+    if (catchingUp) await catchingUp;
+    // A read takes the file's size from this answer, so no notification may make the kernel discard it.
+    if (pages.of(request.node)?.cachedHandles.length) callers.granted(request, performance.now());
+    reply.attributes(request, attributes, catchingUp ? 0 : coherence.grantAttributes(attributes));
   }
 
   async setattr(request: Request): Promise<void> {
@@ -30,9 +32,8 @@ export class InodeOperations {
     const handle = valid & SetattrFlag.FH ? args.u64(8) : undefined;
     const changes = (valid & ~SetattrFlag.FH) === 0 ? await this.unstatedChanges(request) : statedChanges(args, valid);
     const attributes = await fs.setattr(request.node, changes, handle);
-    const dropping = pages.catchUp(attributes);
-    // During a truncation the kernel writes no dirty page back, so a drop could not end before this answer.
-    if (dropping && changes.size === undefined) await dropping;
+    if (changes.size === undefined) await pages.show(request, attributes);
+    else pages.truncated(attributes);
     // Most kernels let this answer overwrite a later invalidation, so it gets no time-out.
     reply.attributes(request, attributes, 0);
   }
@@ -105,7 +106,7 @@ export class InodeOperations {
   private async unstatedChanges(request: Request): Promise<AttributeChanges> {
     const { fs, pages } = this.context;
     if (pages.of(request.node)?.writers) return { dropPrivileges: true };
-    const { mode, uid }: Attributes = await fs.getattr(request.node);
+    const { mode, uid } = await fs.getattr(request.node);
     const isDirectory = (mode & constants.S_IFMT) === constants.S_IFDIR;
     return { dropPrivileges: !isDirectory && (request.uid === 0 || request.uid === uid) };
   }

@@ -1,7 +1,7 @@
 // Requests about the names in a directory.
 import { constants } from 'node:fs';
 import { FsError } from '../../../metadata/errno.js';
-import type { Found, Name, NewInode } from '../../file-system.js';
+import type { Name, NewInode } from '../../file-system.js';
 import type { Context } from './context.js';
 import { RenameFlag } from './protocol.js';
 import { listedBytes, MAX_LISTING_BYTES } from './replies.js';
@@ -16,9 +16,9 @@ export class NameOperations {
     const { fs, args, reply, coherence, pages } = this.context;
     const name = args.name(0);
     const { attributes, cacheMs } = await fs.lookup(request.node, name);
-    const dropping = attributes && pages.catchUp(attributes);
-    if (dropping) {
-      await dropping;
+    const catchingUp = attributes && pages.show(request, attributes);
+    if (catchingUp) {
+      await catchingUp;
       return reply.entry(request, attributes, 0, 0);
     }
     const now = performance.now();
@@ -49,10 +49,10 @@ export class NameOperations {
   async link(request: Request): Promise<void> {
     const { fs, args, reply, coherence, pages } = this.context;
     const name = args.name(8);
-    const { attributes, cacheMs }: Found = await fs.link(args.u64(0), request.node, name);
-    const dropping = pages.catchUp(attributes);
-    if (dropping) await dropping;
-    const nameMs = dropping ? 0 : coherence.grantName(request, name, attributes, cacheMs, performance.now());
+    const { attributes, cacheMs } = await fs.link(args.u64(0), request.node, name);
+    const catchingUp = pages.show(request, attributes);
+    if (catchingUp) await catchingUp;
+    const nameMs = catchingUp ? 0 : coherence.grantName(request, name, attributes, cacheMs, performance.now());
     // The kernel lets this answer overwrite attributes that are newer, so it gets no time-out.
     reply.entry(request, attributes, nameMs, 0);
   }
@@ -105,7 +105,8 @@ export class NameOperations {
       if (used + listedBytes(name.length, plus) > room) break;
       if (plus) {
         // An entry that cannot be cached would only cost the kernel an inode, and be looked up all the same.
-        const isUseful = attributes && cacheMs > 0 && name !== '.' && name !== '..' && !pages.catchUp(attributes);
+        // An open file's attributes may have to wait for its pages.
+        const isUseful = attributes && cacheMs > 0 && name !== '.' && name !== '..' && !pages.of(entry.ino);
         used = isUseful
           ? reply.listAttributes(
               used,

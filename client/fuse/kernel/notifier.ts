@@ -11,6 +11,8 @@ export interface Notifier {
   invalidateAttributes(ino: number): void;
   /** Waits for reads that are under way, and writes dirty mapped pages back first. */
   dropPages(ino: number): Promise<void>;
+  /** Makes the file at least this long in the kernel's eyes, and leaves no page of the last byte behind. */
+  raiseSize(ino: number, size: number, lastByte: number): Promise<void>;
   /** Waits for every request that holds the directory. With `expireOnly` the names stay in the tree, lapsed. */
   invalidateNames(directory: number, names: readonly Name[], expireOnly: boolean): Promise<void>;
 }
@@ -127,6 +129,20 @@ export class DeviceNotifier implements Notifier {
   dropPages(ino: number): Promise<void> {
     const batch = new ArrayBuffer(INODE_MESSAGE_BYTES);
     putInodeMessage(new DataView(batch), ino, 0);
+    return this.pageWriters.write(batch);
+  }
+
+  raiseSize(ino: number, size: number, lastByte: number): Promise<void> {
+    const storeBytes = BODY + 24 + 1;
+    const batch = new ArrayBuffer(storeBytes + INODE_MESSAGE_BYTES);
+    const view = new DataView(batch);
+    view.setUint32(0, storeBytes, true);
+    view.setUint32(4, Notification.STORE, true);
+    set64(view, BODY, ino);
+    set64(view, BODY + 8, size - 1);
+    view.setUint32(BODY + 16, 1, true);
+    view.setUint8(BODY + 24, lastByte);
+    putInodeMessage(new DataView(batch, storeBytes), ino, size - 1);
     return this.pageWriters.write(batch);
   }
 

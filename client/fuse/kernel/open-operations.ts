@@ -3,7 +3,6 @@ import { constants } from 'node:fs';
 import { FsError } from '../../../metadata/errno.js';
 import type { Attributes, FileLock, Found, Handle, Name, NewInode, Opened } from '../../file-system.js';
 import type { Context } from './context.js';
-import type { OpenFile } from './pages.js';
 import { LOCK_IS_FLOCK, LOCK_TYPES, O_ACCMODE, OpenReplyFlag } from './protocol.js';
 import type { Arguments, Request } from './request.js';
 
@@ -16,14 +15,11 @@ export class OpenOperations {
   constructor(private readonly context: Context) {}
 
   async open(request: Request): Promise<void> {
-    const { fs, args, reply, pages } = this.context;
+    const { fs, args, reply } = this.context;
     const flags = args.u32(0);
     const { handle, attributes } = await fs.open(request.node);
-    const file = pages.opened(attributes, isForWriting(flags));
-    const dropping = pages.catchUp(attributes);
-    if (dropping) await dropping;
-    if (!reply.opened(request, handle, this.cachingOf(file, attributes, flags)))
-      await this.close(file.ino, handle, flags);
+    const caching = this.register(handle, attributes, flags);
+    if (!reply.opened(request, handle, caching)) await this.close(request.node, handle, flags);
   }
 
   async create(request: Request, isNamed: boolean): Promise<void> {
@@ -39,14 +35,14 @@ export class OpenOperations {
       created = await this.openContested(request, name, inode, flags);
     }
     const { handle, attributes, cacheMs } = created;
-    const file = pages.opened(attributes, isForWriting(flags));
-    const dropping = pages.catchUp(attributes);
-    if (dropping) await dropping;
+    const caching = this.register(handle, attributes, flags);
+    const catchingUp = pages.show(request, attributes);
+    if (catchingUp) await catchingUp;
     const now = performance.now();
-    const nameMs = name === undefined || dropping ? 0 : coherence.grantName(request, name, attributes, cacheMs, now);
-    const attributesMs = dropping ? 0 : coherence.grantEntryAttributes(request, attributes, now);
-    if (!reply.created(request, attributes, nameMs, attributesMs, handle, this.cachingOf(file, attributes, flags))) {
-      await this.close(file.ino, handle, flags);
+    const nameMs = name === undefined || catchingUp ? 0 : coherence.grantName(request, name, attributes, cacheMs, now);
+    const attributesMs = catchingUp ? 0 : coherence.grantEntryAttributes(request, attributes, now);
+    if (!reply.created(request, attributes, nameMs, attributesMs, handle, caching)) {
+      await this.close(attributes.ino, handle, flags);
     }
   }
 
@@ -81,16 +77,17 @@ export class OpenOperations {
     }
     await fs.setLock(handle, lock, wait);
     // Whoever guards a mapping with a lock must see what the last holder wrote. The lock is taken whatever happens.
-    if (lock.type !== 'unlock' && pages.of(request.node)?.hasPages) {
+    const file = pages.of(request.node);
+    if (lock.type !== 'unlock' && file?.hasPages) {
       const attributes = await fs.getattr(request.node).catch(() => undefined);
-      if (attributes) await pages.catchUp(attributes);
+      if (attributes) await pages.refresh(file, attributes);
     }
     reply.ok(request);
   }
 
   private async close(ino: number, handle: Handle, flags: number): Promise<void> {
     const { fs, pages } = this.context;
-    pages.released(ino, isForWriting(flags));
+    pages.released(ino, handle, isForWriting(flags));
     // A process is flushed when it closes. What is left are open file description locks, of which the kernel says nothing.
     const owners = this.lockOwners.get(handle);
     if (owners) {
@@ -100,7 +97,8 @@ export class OpenOperations {
     await fs.release(handle);
   }
 
-  private cachingOf(file: OpenFile, attributes: Attributes, flags: number): number {
+  /** Returns the flags that tell the kernel how to cache through this handle. */
+  private register(handle: Handle, attributes: Attributes, flags: number): number {
     const { directMmap, killPrivileges } = this.context.features;
     // Pages are of no use to a handle that cannot read. They are wrong for an append, whose offset the kernel does not
     // know, and without a lease each cached read would cost a GETATTR as well.
@@ -108,7 +106,8 @@ export class OpenOperations {
       (flags & O_ACCMODE) === O_WRONLY
         ? killPrivileges || (flags & O_APPEND) !== 0
         : directMmap && ((flags & (O_APPEND | O_DIRECT)) !== 0 || attributes.cacheMs === 0);
-    return (isDirect ? OpenReplyFlag.DIRECT_IO : 0) | (file.hasPages ? OpenReplyFlag.KEEP_CACHE : 0);
+    const keepsPages = this.context.pages.opened(attributes, handle, isForWriting(flags), isDirect);
+    return (isDirect ? OpenReplyFlag.DIRECT_IO : 0) | (keepsPages ? OpenReplyFlag.KEEP_CACHE : 0);
   }
 
   /**

@@ -102,7 +102,7 @@ export const SEEK_DATA = 3;
 export const O_ACCMODE = 3;
 export const ENOTTY = 25;
 
-export const Notification = { INVAL_INODE: 2, INVAL_ENTRY: 3 } as const;
+export const Notification = { INVAL_INODE: 2, INVAL_ENTRY: 3, STORE: 4 } as const;
 export const EXPIRE_ONLY = 1;
 
 /** What this kernel can do beyond the oldest that we accept. */

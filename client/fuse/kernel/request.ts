@@ -14,8 +14,12 @@ export class Request {
   /** The calling thread; 0 if it is outside our pid namespace. */
   readonly thread: number;
   aborted = false;
-  /** When its answer let the kernel cache something in a way that an invalidation could overtake; else 0. */
+  /** When it was given an answer that no notification may overtake; else 0. */
   grantedAt = 0;
+  /** Whether its thread's last request suggests that the thread has locked this directory in order to change it. */
+  mayHoldLock = false;
+  /** Whether its system call may already have been made to start again, which the kernel does only once. */
+  isRestarted = false;
 
   constructor(header: DataView) {
     this.opcode = header.getUint32(4, true);

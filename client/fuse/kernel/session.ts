@@ -137,9 +137,19 @@ export class Session implements Receiver {
       extendedSetxattr: (flags & InitFlag.SETXATTR_EXT) !== 0,
     };
     const { fs, reply, notifier, log } = this;
-    const pages = new Pages(notifier);
+    const pages = new Pages(fs, notifier, this.callers);
     const coherence = new Coherence(notifier, this.callers, pages, features);
-    this.operations = operationTable({ fs, args, reply, features, coherence, pages, notifier, log });
+    this.operations = operationTable({
+      fs,
+      args,
+      reply,
+      features,
+      coherence,
+      pages,
+      notifier,
+      callers: this.callers,
+      log,
+    });
     fs.attachKernelCache(coherence);
     reply.init(request, args.u32(8), flags, flags2);
     log.debug({ minor, ...features }, 'the kernel has greeted the mount');
