@@ -18,6 +18,14 @@ export async function mountFuse(options: MountOptions): Promise<FuseMount> {
     path: await checkMountPoint(options.path),
     allowOther: options.allowOther ?? process.getuid?.() === 0,
   };
-  if (options.driver === 'fuse-native') throw new DriverUnavailable('the fuse-native driver is not available');
-  return mountWithKernelDriver(settled);
+  if (options.driver !== 'fuse-native') {
+    try {
+      return await mountWithKernelDriver(settled);
+    } catch (error) {
+      if (!(error instanceof DriverUnavailable)) throw error;
+      options.log.warn({ reason: error.message }, 'the kernel driver cannot run here; trying fuse-native');
+    }
+  }
+  const { mountWithNativeDriver } = await import('./native/index.js');
+  return mountWithNativeDriver(settled);
 }

@@ -1,7 +1,7 @@
 import { constants } from 'node:fs';
 import { access, readFile, realpath, stat, statfs } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
-import { messageOf, UserError } from '../../runtime/index.js';
+import { type Logger, messageOf, UserError } from '../../runtime/index.js';
 import { runMountProgram } from './programs.js';
 
 export const FUSE_DEVICE = '/dev/fuse';
@@ -22,7 +22,6 @@ export function isRoot(): boolean {
 
 /** The mount table, oldest first. Reading it touches no mount. */
 export async function listMounts(): Promise<MountEntry[]> {
-  if (process.platform !== 'linux') return [];
   const table = await readFile('/proc/self/mountinfo', 'utf8');
   return table
     .split('\n')
@@ -43,7 +42,7 @@ export async function fuseMountAt(path: string): Promise<MountEntry | undefined>
 }
 
 export async function checkFuseDevice(): Promise<void> {
-  if (process.platform !== 'linux') return;
+  if (process.platform !== 'linux') throw new UserError(`mounting needs Linux, and this is ${process.platform}`);
   try {
     await access(FUSE_DEVICE, constants.R_OK | constants.W_OK);
   } catch (error) {
@@ -109,6 +108,19 @@ export async function unmountPath(path: string, options: { detach?: boolean } = 
       ? `${path} is busy: a program has a file or its working directory there`
       : `cannot unmount ${path}: ${complaint}`,
   );
+}
+
+/** Unmounts, busy or not, unless someone else has done so and perhaps mounted another file system there. */
+export async function unmountOwn(path: string, device: string | undefined, log: Logger): Promise<void> {
+  if ((await fuseMountAt(path))?.device !== device) return;
+  await unmountPath(path)
+    .catch(() => unmountPath(path, { detach: true }))
+    .catch((error: unknown) => log.warn({ err: error, path }, 'the mount point is left stale'));
+}
+
+/** For the value of an option that libfuse or fusermount3 parses. */
+export function escapeOption(value: string): string {
+  return value.replace(/[\\,]/g, '\\$&');
 }
 
 function codeOf(error: unknown): string | undefined {

@@ -2,7 +2,7 @@
 import { closeSync, openSync } from 'node:fs';
 import { messageOf, UserError } from '../../../runtime/index.js';
 import { type DriverOptions, DriverUnavailable, SUBTYPE } from '../driver.js';
-import { FUSE_DEVICE, isRoot } from '../mount-point.js';
+import { escapeOption, FUSE_DEVICE, isRoot } from '../mount-point.js';
 import { runMountProgram } from '../programs.js';
 
 export function attach(options: DriverOptions): Promise<number> {
@@ -37,7 +37,7 @@ async function attachAsUser(path: string, source: string, flags: string[]): Prom
   const { receiveDescriptor, socketPair } = await import('./descriptor-passing.js').catch((error: unknown) => {
     throw new DriverUnavailable(`only root can use the kernel driver here, since koffi fails: ${messageOf(error)}`);
   });
-  const all = [...flags, `subtype=${SUBTYPE}`, `fsname=${source.replace(/[\\,]/g, '\\$&')}`];
+  const all = [...flags, `subtype=${SUBTYPE}`, `fsname=${escapeOption(source)}`];
   const [ours, theirs] = socketPair();
   try {
     const complaint = await runMountProgram('fusermount3', ['-o', all.join(','), '--', path], theirs);

@@ -2,26 +2,19 @@
 import { writeFile } from 'node:fs/promises';
 import { endianness } from 'node:os';
 import { type DriverOptions, DriverUnavailable, type FuseMount } from '../driver.js';
-import { fuseMountAt, unmountPath } from '../mount-point.js';
+import { fuseMountAt, unmountOwn } from '../mount-point.js';
 import { attach } from './attach.js';
 import { MAX_WRITE_BYTES } from './protocol.js';
 import { Session } from './session.js';
 
 export async function mountWithKernelDriver(options: DriverOptions): Promise<FuseMount> {
-  if (process.platform !== 'linux' || endianness() !== 'LE') {
-    throw new DriverUnavailable('the kernel driver runs only on little-endian Linux');
-  }
+  if (endianness() !== 'LE') throw new DriverUnavailable('the kernel driver runs only on little-endian machines');
   const { path, log } = options;
   const session = new Session(await attach(options), options.fs, log);
   const device = (await fuseMountAt(path))?.device;
 
   const unmount = async (): Promise<void> => {
-    // Someone else may have unmounted it, and even have mounted something else there.
-    if ((await fuseMountAt(path))?.device === device) {
-      await unmountPath(path)
-        .catch(() => unmountPath(path, { detach: true }))
-        .catch((error: unknown) => log.warn({ err: error, path }, 'the mount point is left stale'));
-    }
+    await unmountOwn(path, device, log);
     session.onEnd();
     await session.ended;
   };
