@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { readDirectly } from './direct-read.js';
 
 /** Below this, one copy costs less than a write of several parts. */
 const JOIN_BELOW_BYTES = 16 << 10;
@@ -12,15 +13,19 @@ export interface Lane {
 
 export interface LaneUser {
   receive(chunk: Buffer): void;
+  /** Where the next bytes will end up, if that is known. A lane may read into it, and passes that part to `receive`. */
+  target(): Buffer | undefined;
   fail(reason: Error): void;
 }
 
-export function asBuffer(part: Uint8Array): Buffer {
+function asBuffer(part: Uint8Array): Buffer {
   return Buffer.isBuffer(part) ? part : Buffer.from(part.buffer, part.byteOffset, part.length);
 }
 
 export function socketLane(socket: Socket, user: LaneUser): Lane {
-  socket.on('data', (chunk: Buffer) => user.receive(chunk)).resume();
+  const receive = (chunk: Buffer): void => user.receive(chunk);
+  if (!readDirectly(socket, () => user.target(), receive)) socket.on('data', receive);
+  socket.resume();
   return {
     write(parts, bytes, done) {
       if (bytes < JOIN_BELOW_BYTES) return void socket.write(Buffer.concat(parts, bytes), done);

@@ -125,6 +125,10 @@ export class Link implements Connection, LaneUser {
     }
   }
 
+  target(): Buffer | undefined {
+    return this.reader.unfilled;
+  }
+
   fail(reason: Error): void {
     if (this.hasEnded) return;
     this.state = 'ended';

@@ -30,6 +30,11 @@ export class RecordReader {
     return this.body?.length ?? 0;
   }
 
+  /** The part of that message which is still to come. */
+  get unfilled(): Buffer | undefined {
+    return this.body?.subarray(this.filled);
+  }
+
   /** Throws `MalformedError`. */
   push(chunk: Buffer): void {
     for (let at = 0; at < chunk.length;) {

@@ -1,0 +1,90 @@
+// What only the real disk does. Its contract with the simulated one is in ../storage.test.ts.
+import { readdirSync, statfsSync } from 'node:fs';
+import { join } from 'node:path';
+import { Level } from 'level';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { DiskFullError, keysWithPrefix } from '../index.js';
+import { openDisk } from './index.js';
+import { temporaryFolder } from './testbed.fixture.js';
+
+vi.mock('node:fs', async (original) => {
+  const fs = await original();
+  return { ...fs, statfsSync: vi.fn(fs.statfsSync) };
+});
+
+const put = (key, bytes = 1) => [{ key, value: Buffer.alloc(bytes) }];
+
+async function setUp() {
+  const folder = temporaryFolder();
+  const disk = await openDisk(folder);
+  const store = await disk.openStore('s');
+  const original = Level.prototype._batch;
+  const batch = vi.spyOn(Level.prototype, '_batch');
+  onTestFinished(async () => {
+    batch.mockRestore();
+    statfsSync.mockReset();
+    await store.close();
+  });
+  return { folder, disk, store, batch, original };
+}
+
+test('writes that wait together share one sync', async () => {
+  const { store, batch } = await setUp();
+  await Promise.all(Array.from({ length: 50 }, (_, at) => store.write(put(`k${at}`), { sync: at % 2 === 0 })));
+  expect(batch.mock.calls.map(([operations, { sync }]) => [operations.length, sync])).toEqual([[50, true]]);
+});
+
+test('an empty synced write covers the writes before it', async () => {
+  const { store, batch } = await setUp();
+  await store.write(put('k'), { sync: false });
+  await store.write([], { sync: true });
+  expect(batch.mock.calls.map(([, { sync }]) => sync)).toEqual([false, true]);
+});
+
+test('LevelDB never leaves a log whose last write was not synced', async () => {
+  const { folder, store, batch, original } = await setUp();
+  const newestLog = () => readdirSync(join(folder, 's')).findLast((name) => name.endsWith('.log'));
+  const writes = [];
+  batch.mockImplementation(async function (operations, options) {
+    const before = newestLog();
+    await original.call(this, operations, options);
+    writes.push({ before, after: newestLog(), sync: options.sync });
+  });
+  for (let at = 0; at < 40 || newestLog() === writes[0].before; at++) {
+    await store.write(put(`k${at}`, 512 << 10), { sync: false });
+    if (at === 20) await store.compact(keysWithPrefix('k2'));
+  }
+  const exposed = writes.filter(({ before, sync }, at) => !sync && before !== (writes[at + 1]?.after ?? before));
+  // The log may change during a synced write, but only once that write has made the old log durable.
+  expect(exposed.filter((write) => write.before !== writes[writes.indexOf(write) + 1].before)).toEqual([]);
+  expect(exposed.filter((write) => !writes[writes.indexOf(write) + 1].sync)).toEqual([]);
+  expect(writes.filter(({ sync }) => !sync).length).toBeGreaterThan(0);
+});
+
+test('a nearly full disk refuses puts and appends, allows deletes, and recovers', async () => {
+  const { disk, store } = await setUp();
+  await store.write(put('old'), { sync: true });
+  const file = await disk.openFile('f');
+  statfsSync.mockReturnValue({ bsize: 4096, blocks: 1 << 20, bavail: 100 });
+  expect((await disk.space()).freeBytes).toBe(0);
+  await expect(store.write(put('new'), { sync: true })).rejects.toThrow(DiskFullError);
+  await expect(file.append([Buffer.alloc(1)])).rejects.toThrow(DiskFullError);
+  await store.write([{ key: 'old', value: undefined }], { sync: true });
+  statfsSync.mockReset();
+  await store.write(put('new'), { sync: true });
+  expect([store.get('old'), store.get('new'), file.size]).toEqual([undefined, Buffer.alloc(1), 0]);
+  await file.close();
+});
+
+test('nothing is written behind a write that LevelDB failed', async () => {
+  const { store, batch } = await setUp();
+  batch.mockRejectedValueOnce(new Error('IO error: 000003.log: No space left on device'));
+  await expect(store.write(put('a'), { sync: false })).rejects.toThrow(DiskFullError);
+  await expect(store.write(put('b'), { sync: true })).rejects.toThrow(DiskFullError);
+  expect(batch).toHaveBeenCalledTimes(1);
+});
+
+test('names cannot leave the data directory', async () => {
+  const disk = await openDisk(join(temporaryFolder(), 'data'));
+  await expect(disk.openFile('../data-2')).rejects.toThrow(/outside the data directory/);
+});
