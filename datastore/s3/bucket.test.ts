@@ -1,0 +1,199 @@
+// Against s3rver, or the server named by S3_TEST_ENDPOINT, S3_TEST_BUCKET, S3_TEST_KEY_ID and S3_TEST_SECRET.
+import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import http from 'node:http';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import S3rver from 's3rver';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
+import { openDisk, realClock, realRandom } from '../../runtime/real/index.js';
+import { identity, temporaryFolder, Testbed } from '../../runtime/real/testbed.fixture.js';
+import { SILENT } from '../../runtime/simulated/logger.js';
+import { seal } from '../checksums.js';
+import { bytesOf, EU, idsOf } from '../cluster.fixture.js';
+import { BlockAdmin, BlockClient, BlockServer, MAX_BLOCK_BYTES } from '../index.js';
+import { S3Bucket, type S3Settings } from './index.js';
+import { S3Requests } from './requests.js';
+
+const { env } = process;
+const server = {
+  endpoint: env.S3_TEST_ENDPOINT ?? '',
+  bucket: env.S3_TEST_BUCKET ?? 'blocks',
+  accessKeyId: env.S3_TEST_KEY_ID ?? 'S3RVER',
+  secretAccessKey: env.S3_TEST_SECRET ?? 'S3RVER',
+};
+let stopServer = async () => {};
+
+beforeAll(async () => {
+  if (server.endpoint) return;
+  const directory = mkdtempSync(join(tmpdir(), 'meridianfs-s3-'));
+  const s3 = new S3rver({
+    address: '127.0.0.1',
+    port: 0,
+    directory,
+    silent: true,
+    configureBuckets: [{ name: 'blocks' }],
+  });
+  server.endpoint = `http://127.0.0.1:${(await s3.run()).port}`;
+  stopServer = async () => {
+    s3.httpServer.closeAllConnections();
+    await s3.close();
+    rmSync(directory, { recursive: true });
+  };
+});
+afterAll(() => stopServer());
+
+function open(settings: Partial<S3Settings> = {}) {
+  const bucket = new S3Bucket({ ...server, prefix: randomUUID(), ...settings });
+  onTestFinished(() => bucket.close());
+  return bucket;
+}
+
+/** Region eu has two gateways to the bucket, and us has a node with a disk. All are on real sockets. */
+async function startRegions() {
+  const testbed = new Testbed();
+  const { topology } = testbed;
+  const prefix = randomUUID();
+  topology.update({ ...topology.current, version: 1, regions: ['eu', 'us'] });
+  const basics = { clock: realClock, random: realRandom, log: SILENT, fatal: (error) => testbed.fatals.push(error) };
+  const servers = new Map<string, BlockServer>();
+  for (const node of ['eu-1', 'eu-2', 'us-1']) {
+    const region = node.slice(0, 2);
+    const network = await testbed.node(identity(node, 'node', region));
+    const runtime = { ...basics, network, node, disk: await openDisk(temporaryFolder()) };
+    servers.set(
+      node,
+      await BlockServer.start({ runtime, topology, bucket: region === 'eu' ? open({ prefix }) : undefined }),
+    );
+  }
+  const caller = (role) => ({
+    runtime: { ...basics, network: testbed.client(identity(role, role)) },
+    topology,
+    region: 'eu',
+  });
+  const [client, admin] = [new BlockClient(caller('mount')), new BlockAdmin(caller('admin'))];
+  onTestFinished(async () => {
+    client.close();
+    admin.close();
+    await Promise.all([...servers.values()].map((running) => running.stop()));
+  });
+  return { client, admin, servers, bucket: open({ prefix }) };
+}
+
+describe('a region in an object store', () => {
+  it('serves any range of a block, through whichever gateway is up', async () => {
+    const { client, servers } = await startRegions();
+    await servers.get('eu-1')!.stop();
+    for (const size of [1, 4097, MAX_BLOCK_BYTES]) {
+      const [id, data] = [`../ %+${size}`, bytesOf('x', size)];
+      await client.write(id, data, EU);
+      for (const [offset, length] of [
+        [0, size],
+        [size - 1, 9],
+        [size >> 1, 5000],
+        [9000, 10],
+      ] as const) {
+        expect((await client.read(id, offset, length, ['eu'])).equals(data.subarray(offset, offset + length))).toBe(
+          true,
+        );
+      }
+    }
+    expect(servers.get('eu-2')!.status()).toMatchObject({ blocks: 0, bucket: server.bucket });
+  });
+
+  it('is listed in pages, and deletes', async () => {
+    const { client, admin } = await startRegions();
+    const ids = idsOf(12);
+    await Promise.all([...ids, '1.70.1', '0.7.1'].map((id) => client.write(id, bytesOf(id), EU)));
+    const pages = [await admin.list('eu', { prefix: '1.7.', limit: 5 })];
+    while (pages.at(-1)!.next)
+      pages.push(await admin.list('eu', { prefix: '1.7.', limit: 5, after: pages.at(-1)!.next }));
+    expect(pages.map((page) => page.ids)).toEqual([ids.slice(0, 5), ids.slice(5, 10), ids.slice(10)]);
+    await admin.remove('eu', [...ids, 'never written']);
+    expect((await admin.list('eu')).ids).toEqual(['0.7.1', '1.70.1']);
+    await expect(client.read(ids[0]!, 0, 1, ['eu'])).rejects.toMatchObject({ reason: 'lost' });
+  });
+
+  it('exchanges blocks with a region on disks, which also replaces a corrupt or missing object', async () => {
+    const { client, admin, bucket } = await startRegions();
+    const both = { regions: ['eu', 'us'], durableIn: 2 };
+    await client.write('a', bytesOf('a'), both);
+    await client.write('b', bytesOf('b'), { regions: ['us'], durableIn: 1 });
+    await client.spread('b', ['us'], both);
+    const states = async () => (await admin.verify('eu', ['a', 'b'])).flat().map(({ state }) => state);
+    expect(await states()).toEqual(['present', 'present']);
+    await bucket.put({ ...seal('a', bytesOf('a')), data: bytesOf('z') });
+    await bucket.remove('b');
+    expect(await states()).toEqual(['corrupt', 'missing']);
+    expect((await client.read('a', 0, 6000, ['eu'])).equals(bytesOf('a'))).toBe(true);
+    await admin.restore('b', both.regions);
+    await expect.poll(states, { timeout: 60_000 }).toEqual(['present', 'present']);
+  });
+});
+
+describe('a bucket', () => {
+  /** A front for the server that gives each request the next of `faults`, and passes the rest on. */
+  async function flakyFront(faults: (number | 'reset')[]) {
+    const front = http.createServer((request, response) => {
+      const fault = faults.shift();
+      if (fault === 'reset') return void request.socket.destroy();
+      if (fault) return void request.resume().on('end', () => response.writeHead(fault).end());
+      const { method, headers, url: path } = request;
+      const relay = (answer) => answer.pipe(response.writeHead(answer.statusCode, answer.headers));
+      request.pipe(http.request(server.endpoint, { method, headers, path, agent: false }, relay));
+    });
+    await once(front.listen(0, '127.0.0.1'), 'listening');
+    onTestFinished(() => void front.close());
+    return `http://127.0.0.1:${front.address().port}`;
+  }
+
+  it('retries what may pass, gives up in the end, and knows a full store', async () => {
+    const faults = [503, 'reset' as const, 429];
+    const bucket = open({ endpoint: await flakyFront(faults) });
+    const block = seal('a', bytesOf('a'));
+    await bucket.put(block);
+    expect((await bucket.read('a', 0, 6000))?.data.equals(block.data)).toBe(true);
+    faults.push(500, 500, 500, 500, 507, 404);
+    await expect(bucket.put(block)).rejects.toMatchObject({ reason: 'unreachable' });
+    await expect(bucket.put(block)).rejects.toMatchObject({ reason: 'full' });
+    await expect(bucket.read('a', 0, 1)).rejects.toMatchObject({ reason: 'unreachable' });
+  });
+
+  it('is refused if it is missing, the key is unknown, or another cluster has claimed it', async () => {
+    await expect(open({ bucket: 'no-such-bucket' }).check()).rejects.toThrow('NoSuchBucket');
+    await expect(open({ accessKeyId: 'NOBODY' }).check()).rejects.toThrow('InvalidAccessKeyId');
+    const prefix = randomUUID();
+    await open({ prefix, owner: 'ours/eu' }).check();
+    await open({ prefix, owner: 'ours/eu' }).check();
+    await expect(open({ prefix, owner: 'theirs/eu' }).check()).rejects.toThrow('another cluster');
+  });
+
+  it('does not list objects that it did not write', async () => {
+    const prefix = randomUUID();
+    const [bucket, raw] = [open({ prefix }), new S3Requests(server)];
+    for (const name of ['00', '1.txt', '2.txt']) {
+      const headers = { 'content-type': 'text/plain' };
+      await raw.send({ method: 'PUT', key: `${prefix}/blocks/${name}`, headers, body: Buffer.from('x') });
+    }
+    raw.close();
+    await bucket.put(seal('a', bytesOf('a')));
+    expect((await bucket.list('', '', 1)).ids).toEqual(['a']);
+  });
+
+  it.each([
+    { endpoint: '' },
+    { endpoint: 'ftp://127.0.0.1' },
+    { endpoint: 'http://user:password@127.0.0.1' },
+    { endpoint: 'http://127.0.0.1/path' },
+    { bucket: 'a/b' },
+    { prefix: '../other' },
+    { accessKeyId: '' },
+    { secretAccessKey: '' },
+    { addressing: 'virtual' as const },
+  ])('refuses the setting %j', (setting) => {
+    expect(() => new S3Bucket({ ...server, endpoint: 'http://127.0.0.1', ...setting })).toThrow(
+      expect.objectContaining({ name: 'UserError' }),
+    );
+  });
+});
