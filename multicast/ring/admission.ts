@@ -7,9 +7,9 @@
 import type { State } from '../../proto/generated/ring.js';
 import type { Ring } from './ring.js';
 import { STAGGER_TICKS, SUSPECT_TICKS } from './timing.js';
-import { quorumOf } from './value.js';
 
 const FOUNDER = 0;
+const COMPLAIN_TICKS = 10 * SUSPECT_TICKS;
 
 export class Admission {
   /** Members that had no values in their logs at some time after this one started. */
@@ -33,6 +33,11 @@ export class Admission {
   tick(): void {
     const { links, log, ticks } = this.ring;
     if (this.blank) this.considerFounding();
+    if (ticks === COMPLAIN_TICKS && this.shutOut) {
+      const fields = { ring: this.ring.name, voters: log.roster.voters };
+      const wanted = this.sawHistory ? 'a majority of the other voters' : 'every voter, to found the ring';
+      this.ring.runtime.log.warn(fields, `this member's disk is new, and it is waiting for ${wanted}`);
+    }
     if (this.shutOutOfPair && ticks % STAGGER_TICKS === 0) links.sendAll(log.roster.voters, this.ring.state('news'));
   }
 
@@ -64,19 +69,15 @@ export class Admission {
     return this.ring.log.roster.voters.length === 2 && this.shutOut;
   }
 
-  /** Founds the ring if every voter's log is empty or, after a wait for the rest, if most voters' disks are new. */
+  /** A majority of empty disks is not enough: the one voter that is missing may hold all that is left of the ring. */
   private considerFounding(): void {
     const { log, self, ticks, election } = this.ring;
     const { voters, learners } = log.roster;
     if (this.sawHistory || election.leader || log.last > 0 || !voters.includes(self)) return;
-    const others = voters.filter((voter) => voter !== self).map((voter) => this.empty.get(voter));
-    const states = others.filter((state) => state !== undefined);
-    const waited = ticks >= SUSPECT_TICKS;
-    // A lone voter has only its learners to tell it that the ring is old.
-    const witnessed = waited || voters.length > 1 || learners.every((learner) => this.empty.has(learner));
-    const unanimous = states.length === others.length && witnessed;
-    const fresh = 1 + states.filter((state) => !state.voting).length;
-    if (!unanimous && !(waited && fresh >= quorumOf(log.roster))) return;
+    const states = voters.flatMap((voter) => (voter === self ? [] : (this.empty.get(voter) ?? [])));
+    if (states.length < voters.length - 1) return;
+    // A lone voter has only its learners to tell it that the ring is old, so it gives them a moment.
+    if (!states.length && ticks < SUSPECT_TICKS && !learners.every((learner) => this.empty.has(learner))) return;
     for (const { promised } of states) log.promise(promised);
     this.admit(FOUNDER, [log.identity.disk, ...states.map(({ disk }) => disk)]);
     this.ring.links.sendAll(voters, this.ring.state());

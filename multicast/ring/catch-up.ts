@@ -49,6 +49,7 @@ export class CatchUp {
   onFetch(from: string, request: Fetch): void {
     const { log, links, coordinator } = this.ring;
     const { decided, chosenBy, promised: round } = log;
+    if (links.congested(from)) return;
     const base = request.decided < log.base.instance ? log.base : undefined;
     const first = (base?.instance ?? request.decided) + 1;
     const values: Value[] = [];

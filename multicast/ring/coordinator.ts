@@ -5,7 +5,7 @@ import { deferred, type Deferred } from '../../runtime/index.js';
 import { Peers } from './peers.js';
 import { Proposer } from './proposer.js';
 import type { Ring } from './ring.js';
-import { MAX_SLOT } from './slots.js';
+import { MAX_WANTED_SLOT } from './slots.js';
 import { DOUBT_TICKS, HEARTBEAT_TICKS, LISTENER_HEARTBEAT_TICKS, SUSPECT_TICKS } from './timing.js';
 import { majorityFloor, quorumOf, type OpenValue } from './value.js';
 
@@ -86,7 +86,7 @@ export class Coordinator {
   }
 
   skipTo(slot: number): void {
-    if (slot > MAX_SLOT) throw new MalformedError('a slot is out of range');
+    if (slot > MAX_WANTED_SLOT) throw new MalformedError('a slot is out of range');
     this.proposer.skipTo(slot);
     this.proposeSoon();
   }
@@ -207,7 +207,7 @@ export class Coordinator {
     const { voters, learners } = log.roster;
     const heard = voters.filter((voter) => ticks - (peers.get(voter)?.heardAt ?? ticks) <= 2 * SUSPECT_TICKS);
     if (heard.length < quorumOf(log.roster)) {
-      ring.runtime.log.warn({ ring: ring.self, heard }, 'stepping down: a majority of the voters is out of reach');
+      ring.runtime.log.warn({ ring: ring.name, heard }, 'stepping down: a majority of the voters is out of reach');
       return ring.resign();
     }
     if ((log.journal.diskFull || !ring.host.whole()) && this.successor()) return this.abdicate();
@@ -257,7 +257,7 @@ export class Coordinator {
     const { ring, round } = this;
     this.established = true;
     ring.election.established();
-    ring.runtime.log.info({ ring: ring.self, round }, 'elected coordinator');
+    ring.runtime.log.info({ ring: ring.name, round }, 'elected coordinator');
     this.heartbeat(this.peers.names);
     ring.follow({ name: ring.self, round });
   }

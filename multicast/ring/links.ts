@@ -2,12 +2,17 @@
 import { Frame, Hello } from '../../proto/generated/ring.js';
 import { MalformedError } from '../../proto/wire.js';
 import type { Connection, Listener, NodeRuntime, Receiver } from '../../runtime/index.js';
-import { REDIAL_TICKS, SUSPECT_TICKS } from './timing.js';
+import { Pulses } from './pulses.js';
+import { HEARTBEAT_TICKS, REDIAL_TICKS, SUSPECT_TICKS } from './timing.js';
 
 const WIRE_VERSION = 1;
 /** A peer that is this far behind is sent nothing more. It fetches what it missed. */
 const MAX_UNSENT_BYTES = 32 << 20;
-const UNUSED_TICKS = 3000;
+const CONGESTED_BYTES = 2 << 20;
+/** For this long after a frame of this size, a late answer is put down to the frame. */
+const BULK_BYTES = 128 << 10;
+const BULK_TICKS = 10 * SUSPECT_TICKS;
+const UNUSED_TICKS = 300 * SUSPECT_TICKS;
 
 /** How the members of a ring are named and reached. */
 export interface Addressing {
@@ -17,6 +22,7 @@ export interface Addressing {
 
 export interface LinkEvents {
   receive(from: string, frame: Frame): void;
+  alive(peer: string): void;
   lost(peer: string): void;
 }
 
@@ -26,6 +32,7 @@ interface Link {
   usedAt: number;
   /** When an answer was first asked for, of those that have not come. */
   askedAt?: number;
+  bulkAt: number;
 }
 
 export class Links {
@@ -35,21 +42,26 @@ export class Links {
   private readonly open = new Map<Link, string>();
   /** A peer is dialled at most once a tick. */
   private readonly dialled = new Set<string>();
+  private readonly hello: Buffer;
+  private readonly pulses: Pulses;
   private listener: Listener | undefined;
   private ticks = 0;
   private complainedAt = -Infinity;
 
   constructor(
     private readonly runtime: NodeRuntime,
-    private readonly group: string,
+    group: string,
     private readonly dialect: string,
     private readonly addressing: Addressing,
     private readonly events: LinkEvents,
   ) {
     this.self = addressing.nameOf(runtime.node, group);
+    this.hello = Hello.encode({ version: WIRE_VERSION, dialect, group });
+    this.pulses = new Pulses(runtime.network, addressing, events.alive);
   }
 
   listen(): void {
+    this.pulses.listen(this.self);
     this.listener = this.runtime.network.listen(
       this.addressing.locate(this.self).service,
       ['node'],
@@ -81,22 +93,33 @@ export class Links {
       if (!link) continue;
       link.usedAt = this.ticks;
       if (asks) link.askedAt ??= this.ticks;
-      if (link.connection.queuedBytes < MAX_UNSENT_BYTES) link.connection.send((bytes ??= Frame.encode(frame)));
+      if (link.connection.queuedBytes > MAX_UNSENT_BYTES) continue;
+      link.connection.send((bytes ??= Frame.encode(frame)));
+      if (bytes.length >= BULK_BYTES) link.bulkAt = this.ticks;
     }
+  }
+
+  /** What was sent is still on its way, so sending it again would only add to the queue. */
+  congested(peer: string): boolean {
+    return (this.current.get(peer)?.connection.queuedBytes ?? 0) > CONGESTED_BYTES;
   }
 
   tick(): void {
     this.ticks++;
     this.dialled.clear();
     for (const [link, peer] of this.open) {
-      const silent = this.ticks - (link.askedAt ?? this.ticks) > REDIAL_TICKS;
-      if (silent || this.ticks - link.usedAt > UNUSED_TICKS) this.drop(peer, link);
+      const waitedTicks = this.ticks - (link.askedAt ?? this.ticks);
+      const bulky = this.ticks - link.bulkAt < BULK_TICKS;
+      const dead = waitedTicks > (bulky ? BULK_TICKS : REDIAL_TICKS);
+      if (dead || this.ticks - link.usedAt > UNUSED_TICKS) this.drop(peer, link);
+      else if (bulky && waitedTicks >= HEARTBEAT_TICKS) this.pulses.send(peer, this.hello);
     }
   }
 
   close(): void {
     this.listener?.close();
     this.listener = undefined;
+    this.pulses.close();
     for (const [link, peer] of this.open) this.drop(peer, link);
   }
 
@@ -106,7 +129,7 @@ export class Links {
     const { node, service } = this.addressing.locate(peer);
     const receiver = this.receiver(peer, () => link);
     const link: Link = this.adopt(peer, this.runtime.network.connect(node, service, receiver));
-    link.connection.send(Hello.encode({ version: WIRE_VERSION, dialect: this.dialect, group: this.group }));
+    link.connection.send(this.hello);
     return link;
   }
 
@@ -126,7 +149,7 @@ export class Links {
 
   /** A peer dials when it has no link, so ours is dead, unless both sides have just dialled at once. */
   private adopt(peer: string, connection: Connection): Link {
-    const link = { connection, openedAt: this.ticks, usedAt: this.ticks };
+    const link = { connection, openedAt: this.ticks, usedAt: this.ticks, bulkAt: -Infinity };
     const previous = this.current.get(peer);
     this.open.set(link, peer);
     if (previous && this.ticks - previous.openedAt <= SUSPECT_TICKS) return link;
@@ -156,6 +179,7 @@ export class Links {
   private drop(peer: string, link: Link): void {
     link.connection.close();
     this.open.delete(link);
+    this.pulses.drop(peer);
     if (this.current.get(peer) === link) this.current.delete(peer);
   }
 }

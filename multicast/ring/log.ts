@@ -70,11 +70,13 @@ export class Log {
   static async open(runtime: NodeRuntime, name: string, dialect: string, roster: Roster): Promise<Log> {
     const store = await runtime.disk.openStore(name);
     try {
-      const identity = await identify(runtime, store, name, dialect);
+      const stored = storedIdentity(store, name, dialect);
+      const identity = stored ?? { dialect, disk: runtime.random.id(), founders: [] };
       const [base, recorded] = [store.get('base'), store.get('progress')];
       const progress = Progress.decode(recorded ?? NO_BYTES);
       const log = new Log(runtime, store, identity, base ? Summary.decode(base) : emptySummary(roster), progress);
       await log.replay(progress.decided);
+      if (!stored) log.format();
       return log;
     } catch (error) {
       await store.close();
@@ -179,6 +181,12 @@ export class Log {
     this.evict();
   }
 
+  private format(): void {
+    this.journal.put('format', Buffer.from(FORMAT));
+    this.journal.put('identity', Identity.encode(this.identity));
+    this.journal.sync(() => undefined);
+  }
+
   private heed(chosenBy: number): void {
     this.promise(chosenBy);
     this.chosenBy = Math.max(this.chosenBy, chosenBy);
@@ -241,18 +249,9 @@ export class Log {
   }
 }
 
-/** The disk's number is durable before anyone hears of it. */
-async function identify(runtime: NodeRuntime, store: Store, name: string, dialect: string): Promise<Identity> {
+function storedIdentity(store: Store, name: string, dialect: string): Identity | undefined {
   const format = store.get('format')?.toString();
-  if (format === undefined) {
-    const identity = { dialect, disk: runtime.random.id(), founders: [] };
-    const changes = [
-      { key: 'format', value: Buffer.from(FORMAT) },
-      { key: 'identity', value: Identity.encode(identity) },
-    ];
-    await store.write(changes, { sync: true });
-    return identity;
-  }
+  if (format === undefined) return undefined;
   if (format !== FORMAT) {
     throw new UserError(`the store ${name} has format ${format}, and this version reads format ${FORMAT}; upgrade it`);
   }

@@ -40,7 +40,9 @@ export class Outbox {
   }
 
   tick(): void {
-    if (this.items.length && ++this.waitedTicks >= SUSPECT_TICKS) this.resend();
+    const { tenure, links } = this.ring;
+    if (!tenure || !this.items.length || links.congested(tenure.name)) return;
+    if (++this.waitedTicks >= SUSPECT_TICKS) this.resend();
   }
 
   resend(): void {

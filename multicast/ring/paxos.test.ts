@@ -40,15 +40,23 @@ describe.each([RING, RIDGE])('$protocol', (subject) => {
     expect((await cluster.elected('a', 500)).node).toBe('a2');
   });
 
-  it('founds a ring without a voter that is down, and admits it later in the same tenure', async () => {
-    const cluster = new Cluster(subject, { groups: [groupOf('a')] });
-    for (const node of ['a3', 'a2']) cluster.boot(node);
-    expect((await cluster.elected('a', 2000)).node).toBe('a2');
-    cluster.boot('a1');
-    await cluster.ready();
-    expect(tenures(cluster)).toEqual(['a2']);
+  it('does not found a ring afresh on a majority of empty disks', async () => {
+    const cluster = await start();
+    await cluster.sendInTurn('a', 2);
     cluster.crash('a3');
-    await cluster.sendInTurn('a', 1);
+    for (const node of ['a1', 'a2']) cluster.wipe(node);
+    for (const node of ['a1', 'a2']) cluster.boot(node);
+    await cluster.sim.runFor(20_000);
+    expect(tenures(cluster)).toEqual([]);
+  });
+
+  it('keeps its primary while a large value holds up the heartbeats behind it', async () => {
+    const crawling = new Set<string>();
+    const cluster = await start({ delayMs: (from, to) => (crawling.delete(from + to) ? 4000 : 65) });
+    cluster.sim.network.tap(({ from, to, bytes }) => bytes.length > 1e6 && crawling.add(from + to));
+    await cluster.delivered([cluster.send('a1', ['a'], { bytes: 1e6 })]);
+    await cluster.sim.runFor(5000);
+    expect(cluster.replicas.map(({ primaries }) => primaries)).toEqual([['a1'], ['a1'], ['a1']]);
   });
 
   it('keeps its primary over 130 ms round trips, slow disks and stalls of the whole machine', async () => {

@@ -79,6 +79,10 @@ export class Ring {
         this.receive(from, frame);
         this.settle();
       },
+      alive: (peer) => {
+        this.election.heardFrom(peer);
+        this.coordinator?.heardFrom(peer);
+      },
       lost: (peer) => {
         this.election.lost(peer);
         this.coordinator?.lost(peer);
@@ -86,6 +90,11 @@ export class Ring {
     });
     this.self = this.links.self;
     this.outbox = new Outbox(this);
+  }
+
+  /** For logs. */
+  get name(): string {
+    return this.self === this.runtime.node ? this.group : `shared, as a member of ${this.group}`;
   }
 
   get voting(): boolean {
@@ -252,8 +261,10 @@ export class Ring {
       this.election.onHeartbeat(from, heartbeat);
       this.floor = heartbeat.floor;
       this.circuit.onDecide(from, heartbeat);
-      this.catchUp.expect(from, heartbeat.last);
-      if (heartbeat.stuck) this.circuit.voteDirectly(from);
+      if (heartbeat.stuck) {
+        this.catchUp.expect(from, heartbeat.last);
+        this.circuit.voteDirectly(from);
+      }
     }
     this.links.send(from, { ...this.state(), beat, beatMs });
   }

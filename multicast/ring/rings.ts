@@ -28,8 +28,8 @@ export class Rings {
   readonly checkpoints: Checkpoints;
   /** The primary as the application knows it. */
   tenure: Tenure | undefined;
-  /** Nodes whose removal waits for the shared ring to do without them. */
-  leaving: string[] = [];
+  /** During a change of the group: the nodes that it removes, which the shared ring must do without. */
+  leaving: string[] | undefined;
   stopped = false;
   private readonly runtime: NodeRuntime;
   private readonly application: Application;
@@ -177,7 +177,7 @@ export class Rings {
   }
 
   private report(lane: Lane, ring: Ring): Report {
-    const { checkpoints, merge, leaving } = this;
+    const { checkpoints, merge, leaving = [] } = this;
     const { roster, rosterInstance } = this.own.log.summary;
     const [checkpoint, delivered] = lane === OWN ? [checkpoints.durable, merge.places] : [[], []];
     return { roster, rosterInstance, released: checkpoints.unneeded(lane, ring), checkpoint, delivered, leaving };
@@ -203,7 +203,7 @@ export class Rings {
     this.progress.notify();
   }
 
-  /** The application is called only from here, outside the protocol's own steps, so that it may call back. */
+  /** Deliveries and changes reach the application outside the protocol's own steps, so that it may call back. */
   private reactSoon(): void {
     if (this.reactingSoon) return;
     this.reactingSoon = true;

@@ -11,6 +11,7 @@ export type Lane = typeof OWN | typeof SHARED;
 
 /** Leaves room to count on from the highest timestamp or slot that is accepted. */
 export const MAX_TIMESTAMP = 8e15;
+export const MAX_WANTED_SLOT = 4.2e15;
 export const MAX_SLOT = 4.4e15;
 
 const MICROSECONDS = 1_000_000;

@@ -34,8 +34,9 @@ async function retire(rings: Rings, ring: Ring): Promise<void> {
 export function checkGroup({ name, voters, learners }: Group): void {
   const members = [...voters, ...learners];
   if (!name || name.includes('/')) throw new UserError(`the group name "${name}" is empty or has a slash in it`);
-  if (!voters.length || voters.length > MAX_VOTERS)
+  if (!voters.length || voters.length > MAX_VOTERS) {
     throw new UserError(`group ${name} needs 1 to ${MAX_VOTERS} voters`);
+  }
   if (new Set(members).size < members.length) throw new UserError(`group ${name} lists a node twice`);
 }
 
@@ -46,19 +47,19 @@ export async function reconfigure(rings: Rings, group: Group): Promise<void> {
   if (group.name !== own.group) throw new UserError(`this member belongs to group ${own.group}, not ${group.name}`);
   if (!coordinator) throw new UserError(`${own.self} is not the primary of group ${own.group}`);
   checkStep(rings.group, group);
-  await rings.until(() => obstacle(rings, coordinator, group) === undefined, READY_MS);
+  await rings.until(() => !rings.leaving && obstacle(rings, coordinator, group) === undefined, READY_MS);
+  if (rings.leaving) throw new UserError(`another change of group ${group.name} is under way`);
   checkReady(rings, coordinator, group);
   const members = [...group.voters, ...group.learners];
   rings.leaving = [...rings.group.voters, ...rings.group.learners].filter((node) => !members.includes(node));
   try {
-    await evacuate(rings);
+    await evacuate(rings, rings.leaving);
+    checkReady(rings, coordinator, group);
+    if (await coordinator.changeMembers(group.voters, group.learners)) return;
+    throw new UserError(`the primary of group ${own.group} changed meanwhile; see whether the change was made`);
   } finally {
-    rings.leaving = [];
+    rings.leaving = undefined;
   }
-  checkReady(rings, coordinator, group);
-  checkStep(rings.group, group);
-  if (await coordinator.changeMembers(group.voters, group.learners)) return;
-  throw new UserError(`the primary of group ${own.group} changed meanwhile; see whether the change was made`);
 }
 
 function checkStep(from: Group, to: Group): void {
@@ -70,22 +71,23 @@ function checkStep(from: Group, to: Group): void {
 }
 
 function checkReady(rings: Rings, coordinator: Coordinator, group: Group): void {
+  checkStep(rings.group, group);
   const reason = obstacle(rings, coordinator, group);
   if (reason) throw new UserError(`group ${group.name} cannot be changed now: ${reason}`);
 }
 
-function obstacle({ own, leaving }: Rings, coordinator: Coordinator, { voters }: Group): string | undefined {
+function obstacle({ own }: Rings, coordinator: Coordinator, { voters }: Group): string | undefined {
   const { peers } = coordinator;
   if (own.coordinator !== coordinator) return `${own.self} is no longer its primary`;
-  if (coordinator.changing || leaving.length) return 'another change is under way';
+  if (coordinator.changing) return 'another change is under way';
   const added = voters.find((node) => !own.log.roster.voters.includes(node));
   if (added && !(peers.caughtUp(added) && peers.get(added)?.state?.whole)) return `${added} has not caught up`;
   return peers.haveQuorum(voters) ? undefined : 'most of its new voters are out of reach';
 }
 
 /** A removed member may be stopped at once, so the shared ring must have replaced it as an acceptor by then. */
-async function evacuate(rings: Rings): Promise<void> {
-  const { shared, leaving } = rings;
+async function evacuate(rings: Rings, leaving: readonly string[]): Promise<void> {
+  const { shared } = rings;
   if (!shared) return;
   const acceptor = (): string | undefined =>
     leaving.find((node) => shared.log.roster.voters.includes(seatOf(node, shared.group)));
