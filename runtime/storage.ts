@@ -30,7 +30,8 @@ export interface StoreSnapshot extends StoreReader {
 export interface Store extends StoreReader {
   /**
    * Atomic, and applied in the order of the calls. Visible to readers at the latest when it resolves. With `sync`
-   * it, and every earlier write, is then durable; otherwise a crash may lose a suffix of the writes.
+   * it, and every earlier write, is then durable; otherwise a crash may lose a suffix of the writes. The values must
+   * not change until it resolves.
    */
   write(changes: readonly Change[], options: { sync: boolean }): Promise<void>;
   snapshot(): StoreSnapshot;

@@ -137,7 +137,10 @@ export class LevelStore implements Store {
         group.done.resolve();
       } catch (error) {
         // The log may now end in half a record, which would hide whatever was appended after it.
-        this.failure ??= asDiskError(error);
+        if (!this.failure) {
+          this.failure = asDiskError(error);
+          this.failure.message += '; the store takes no more writes until the node is restarted';
+        }
         group.done.reject(this.failure);
       }
     }
