@@ -34,6 +34,8 @@ export interface NetworkOptions extends PortOptions {
   readonly delayMs?: (fromRegion: string, toRegion: string) => number;
   /** A peer that owes an answer is given up after four to six of these. */
   readonly tickMs?: number;
+  /** For a command that borrows a node's credentials: that node is another process, and must be dialled. */
+  readonly borrowed?: boolean;
   /** Gets what a receiver throws, other than `MalformedError`. */
   fatal(error: unknown): void;
 }
@@ -72,7 +74,8 @@ export class RealNetwork implements Network {
   connect(node: string, service: string, receiver: Receiver, { bulk = false }: ConnectOptions = {}): Connection {
     const { credentials, topology, endpoints = [], delayMs } = this.options;
     const { identity } = credentials;
-    if (identity.role === 'node' && identity.name === node) return this.connectToSelf(service, receiver);
+    if (identity.role === 'node' && identity.name === node && !this.options.borrowed)
+      return this.connectToSelf(service, receiver);
     const spec = [...topology.current.nodes, ...endpoints].find(({ name }) => name === node);
     const open = (user: Receiver): Link => {
       const link = this.newRemoteLink(node, service);
