@@ -100,7 +100,7 @@ END
 }
 
 up() {
-  trap down EXIT
+  trap 'tail -n 5 "$lab"/hosts/*/var/log/meridianfs-*.log >&2 || true; down' EXIT
   make_host bridge
   enter bridge sh -c 'ip link add br0 type bridge && ip link set br0 up'
   local nodes=()
