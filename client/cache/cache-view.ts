@@ -1,0 +1,51 @@
+import { MAX_CHUNKS_IN_QUERY, type View } from '../../metadata/index.js';
+import type { Entry, Extent, Inode, Xattr } from '../../proto/generated/namespace.js';
+import type { Query } from '../../proto/generated/session.js';
+import { UNKNOWN } from './cached-directory.js';
+import type { InodeCache } from './inode-cache.js';
+
+/** A command needs something that the cache lacks. `query` would fetch it; without one, only a replica can decide. */
+export class CacheMiss extends Error {
+  override readonly name = 'CacheMiss';
+
+  constructor(readonly query?: Query) {
+    super('not cached');
+  }
+}
+
+/** The cache as the namespace's commands see it. */
+export class CacheView implements View {
+  constructor(
+    private readonly cache: InodeCache,
+    private readonly session: { readonly id: number },
+  ) {}
+
+  inode(ino: number): Inode {
+    const inode = this.cache.get(ino)?.inode;
+    if (!inode) throw new CacheMiss({ kind: 'inode', ino });
+    return inode;
+  }
+
+  entry(ino: number, name: string): Entry | undefined {
+    const entry = this.cache.get(ino)?.directory?.get(name);
+    if (entry === UNKNOWN) throw new CacheMiss({ kind: 'lookup', ino, name });
+    return entry;
+  }
+
+  chunk(ino: number, index: number): readonly Extent[] {
+    const extents = this.cache.get(ino)?.chunks?.get(index);
+    if (!extents) throw new CacheMiss({ kind: 'chunks', ino, first: index, count: MAX_CHUNKS_IN_QUERY });
+    return extents;
+  }
+
+  xattrs(ino: number): readonly Xattr[] {
+    const xattrs = this.cache.get(ino)?.xattrs;
+    if (!xattrs) throw new CacheMiss({ kind: 'xattrs', ino });
+    return xattrs;
+  }
+
+  sessionIsLive(session: number): boolean {
+    if (session !== this.session.id) throw new CacheMiss();
+    return true;
+  }
+}

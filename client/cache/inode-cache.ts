@@ -1,0 +1,225 @@
+import {
+  chunksBetween,
+  isDirectory,
+  leasePathOf,
+  NO_LEASE,
+  scopeContains,
+  type Effects,
+  type LeaseMap,
+} from '../../metadata/index.js';
+import type { Extent, Inode, Xattr } from '../../proto/generated/namespace.js';
+import type { Facts, Query, Scope } from '../../proto/generated/session.js';
+import { CachedDirectory } from './cached-directory.js';
+
+/** For each partition in use, by the estimates below. */
+const MAX_BYTES = 128 << 20;
+const INODE_BYTES = 1000;
+const EXTENT_BYTES = 150;
+
+function bytesOfExtents(extents: readonly Extent[] | undefined): number {
+  let bytes = 0;
+  for (const extent of extents ?? []) bytes += EXTENT_BYTES + extent.inline.length;
+  return bytes;
+}
+
+export class CachedInode {
+  /** Undefined while only the kernel remembers it. */
+  inode: Inode | undefined;
+  directory: CachedDirectory | undefined;
+  chunks: Map<number, readonly Extent[]> | undefined;
+  xattrs: readonly Xattr[] | undefined;
+  /** The last batch that reads or changes it. Its lease, and this record, stay until that batch is committed. */
+  lastBatch = 0;
+  /** Until when the kernel may use what it was told of the inode or its names. */
+  kernelUntilMs = 0;
+  /** The tag under which this mount makes inodes here, if it is not the usual one. */
+  maker: number | undefined;
+  isRecent = true;
+  chunkBytes = 0;
+  countedBytes = 0;
+
+  constructor(
+    readonly ino: number,
+    readonly path: readonly number[],
+  ) {}
+
+  setChunk(index: number, extents: readonly Extent[]): void {
+    this.chunks ??= new Map();
+    this.chunkBytes += bytesOfExtents(extents) - bytesOfExtents(this.chunks.get(index));
+    this.chunks.set(index, extents);
+  }
+
+  /** The first chunk in the range that exists and is not here. */
+  missingChunk(first: number, last: number): number | undefined {
+    for (const index of chunksBetween(this.inode?.chunkRuns ?? [], first, last)) if (!this.chunks?.has(index)) return index;
+    return undefined;
+  }
+}
+
+export interface CacheOwner {
+  readonly held: LeaseMap;
+  committedBatch(): number;
+  /** Whether a lease that ends would still have to reach this inode in the kernel. */
+  isInKernel(cached: CachedInode): boolean;
+}
+
+/**
+ * The records that a mount holds leases on in one partition, with its own changes applied.
+ * Invariant: a record is here only while the lease on it is held.
+ */
+export class InodeCache {
+  private readonly all = new Map<number, CachedInode>();
+  /** Inodes that a command of this mount is changing at the replicas just now. They are not cached meanwhile. */
+  private readonly inFlight = new Map<number, number>();
+  private bytes = 0;
+  private evictAtBytes = MAX_BYTES;
+
+  constructor(private readonly owner: CacheOwner) {}
+
+  get size(): number {
+    return this.all.size;
+  }
+
+  get(ino: number): CachedInode | undefined {
+    const cached = this.all.get(ino);
+    if (!cached?.inode) return undefined;
+    cached.isRecent = true;
+    return cached;
+  }
+
+  isDirty(cached: CachedInode): boolean {
+    return cached.lastBatch > this.owner.committedBatch();
+  }
+
+  within(scope: Scope): CachedInode[] {
+    const only = this.all.get(scope.path.at(-1) ?? 0);
+    const candidates = scope.tree ? this.all.values() : only ? [only] : [];
+    const found: CachedInode[] = [];
+    for (const cached of candidates) if (scopeContains(scope, cached.path)) found.push(cached);
+    return found;
+  }
+
+  drop(cached: CachedInode): void {
+    if (this.all.get(cached.ino) !== cached) return;
+    this.all.delete(cached.ino);
+    this.bytes -= cached.countedBytes;
+  }
+
+  /** Forgets an inode's records, but not that the kernel may know of it. */
+  empty(ino: number): void {
+    const cached = this.all.get(ino);
+    if (!cached) return;
+    cached.inode = cached.directory = cached.chunks = cached.xattrs = undefined;
+    cached.chunkBytes = 0;
+    if (this.owner.isInKernel(cached)) this.count(cached);
+    else this.drop(cached);
+  }
+
+  beginFlight(inos: readonly number[]): void {
+    for (const ino of inos) {
+      this.inFlight.set(ino, (this.inFlight.get(ino) ?? 0) + 1);
+      this.empty(ino);
+    }
+  }
+
+  endFlight(inos: readonly number[]): void {
+    for (const ino of inos) {
+      const others = (this.inFlight.get(ino) as number) - 1;
+      if (others > 0) this.inFlight.set(ino, others);
+      else this.inFlight.delete(ino);
+    }
+  }
+
+  isInFlight(ino: number): boolean {
+    return this.inFlight.has(ino);
+  }
+
+  /** Takes a replica's copy of an inode, if it is under a lease and we have none. */
+  learnInode(inode: Inode): CachedInode | undefined {
+    const known = this.all.get(inode.ino);
+    if (known?.inode) return known;
+    const path = known?.path ?? leasePathOf(inode);
+    if (this.inFlight.has(inode.ino) || this.owner.held.at(path) === NO_LEASE) return undefined;
+    return this.count(this.fill(known ?? new CachedInode(inode.ino, path), inode));
+  }
+
+  /**
+   * The facts must be no older than the last batch that is known to be committed. What a later batch changed is
+   * still here, and is never replaced. Orphans are taken only from reads, which keep them from being reaped.
+   */
+  learn(query: Query, facts: Facts, wasRead: boolean): void {
+    this.evict();
+    const learn = (inode: Inode): CachedInode | undefined => (wasRead || inode.nlink > 0 ? this.learnInode(inode) : this.get(inode.ino));
+    for (const child of facts.children) if (child.nlink > 0) this.learnInode(child);
+    const cached = facts.inode && learn(facts.inode);
+    for (const { ino, index, extents } of facts.chunks) {
+      const file = this.get(ino);
+      if (!file || file.chunks?.has(index)) continue;
+      file.setChunk(index, extents);
+      this.count(file);
+    }
+    if (!cached) return;
+    if (query.kind === 'xattrs') cached.xattrs ??= facts.xattrs;
+    if (query.kind === 'lookup') cached.directory?.learn(query.name, facts.entries[0]);
+    if (query.kind === 'list' && !facts.torn) {
+      for (const entry of facts.entries) cached.directory?.learn(entry.name, entry);
+      const isCurrent = facts.inode?.dataVersion === cached.inode?.dataVersion;
+      if (isCurrent) cached.directory?.learnPage(query.afterSlot, { entries: facts.entries, isLast: facts.lastPage });
+    }
+    this.count(cached);
+  }
+
+  /** Applies a command of this mount's, which `batch` will carry to the replicas. */
+  apply(effects: Effects, touched: readonly number[], batch: number): void {
+    for (const ino of touched) this.present(ino).lastBatch = batch;
+    for (const { parent, entry, removed } of effects.entries) this.present(parent).directory?.change(entry, removed, batch);
+    for (const { ino, index, extents } of effects.chunks) this.present(ino).setChunk(index, extents);
+    for (const inode of effects.inodes) {
+      const isNew = inode.ino === effects.born;
+      const cached = isNew ? this.fill(new CachedInode(inode.ino, leasePathOf(inode)), inode) : this.present(inode.ino);
+      cached.inode = inode;
+      cached.lastBatch = batch;
+      if (effects.xattrs?.ino === inode.ino) cached.xattrs = effects.xattrs.all;
+      this.count(cached);
+    }
+    this.evict();
+  }
+
+  private present(ino: number): CachedInode {
+    return this.all.get(ino) as CachedInode;
+  }
+
+  private fill(cached: CachedInode, inode: Inode): CachedInode {
+    cached.inode = inode;
+    if (isDirectory(inode)) cached.directory = new CachedDirectory(inode.entries === 0);
+    this.all.set(inode.ino, cached);
+    return cached;
+  }
+
+  private count(cached: CachedInode): CachedInode {
+    cached.directory?.trim(this.owner.committedBatch());
+    let bytes = INODE_BYTES + cached.chunkBytes + (cached.directory?.bytes ?? 0) + (cached.inode?.target.length ?? 0);
+    if (cached.xattrs) for (const { value } of cached.xattrs) bytes += EXTENT_BYTES + value.length;
+    this.bytes += bytes - cached.countedBytes;
+    cached.countedBytes = bytes;
+    return cached;
+  }
+
+  /** Oldest first, with a second chance for whatever was used since the last pass. */
+  private evict(): void {
+    if (this.bytes <= this.evictAtBytes) return;
+    let visits = 2 * this.all.size;
+    for (const cached of this.all.values()) {
+      if (this.bytes <= 0.85 * MAX_BYTES || visits-- === 0) break;
+      if (cached.isRecent || this.isDirty(cached) || this.owner.isInKernel(cached)) {
+        cached.isRecent = false;
+        this.all.delete(cached.ino);
+        this.all.set(cached.ino, cached);
+      } else {
+        this.drop(cached);
+      }
+    }
+    // What could not go yet will be free to within seconds; do not pass over it again for every new record.
+    this.evictAtBytes = Math.max(MAX_BYTES, this.bytes + 0.15 * MAX_BYTES);
+  }
+}

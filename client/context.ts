@@ -1,0 +1,73 @@
+import type { Blocks, Placement } from '../datastore/index.js';
+import { partitionOf, type ReplicaCaller } from '../metadata/index.js';
+import type { LiveTopology, Runtime, Topology } from '../runtime/index.js';
+import type { BlockCache } from './data/block-cache.js';
+import type { KernelCache } from './file-system.js';
+import type { Homes } from './homes.js';
+import type { OpenFiles } from './open-files.js';
+
+export type ExecutionMode = 'readOnly' | 'singlePartition' | 'uncoordinated' | 'coordinated';
+
+export interface MountOptions {
+  readonly consistency: 'linearizable' | 'causal';
+  /** Every operation is durable before it returns. */
+  readonly sync: boolean;
+  /** Leases, and with them every cache and write-back. A causal mount takes no leases either way. */
+  readonly cache: boolean;
+  readonly readOnly: boolean;
+  /** How long a call may wait for the cluster before it fails with EIO. */
+  readonly giveUpMs: number;
+  /** Told how long each call took. */
+  readonly observe?: (mode: ExecutionMode, elapsedMs: number) => void;
+}
+
+export const DEFAULT_MOUNT_OPTIONS: MountOptions = {
+  consistency: 'linearizable',
+  sync: false,
+  cache: true,
+  readOnly: false,
+  giveUpMs: 60_000,
+};
+
+export class Counters {
+  readonly modes: Record<ExecutionMode, number> = { readOnly: 0, singlePartition: 0, uncoordinated: 0, coordinated: 0 };
+  /** Metadata reads answered from the cache, and those that were not. */
+  cacheHits = 0;
+  cacheMisses = 0;
+  /** Requests, commands and batches sent to replicas. Renewals of sessions are not counted. */
+  messages = 0;
+  /** Commands applied under an exclusive lease and sent later. */
+  writtenBack = 0;
+  recalls = 0;
+  blockReads = 0;
+  compactions = 0;
+}
+
+/** What the parts of one mount share. */
+export interface MountContext {
+  readonly runtime: Runtime;
+  readonly topology: LiveTopology;
+  readonly region: string;
+  readonly blocks: Blocks;
+  readonly options: MountOptions;
+  readonly id: number;
+  readonly usesLeases: boolean;
+  readonly counters: Counters;
+  /** The latest position that this mount depends on in each partition. */
+  readonly vector: number[];
+  readonly replicas: ReplicaCaller;
+  readonly homes: Homes;
+  readonly openFiles: OpenFiles;
+  readonly blockCache: BlockCache;
+  kernel: KernelCache | undefined;
+}
+
+export function sawPosition({ vector }: MountContext, partition: number, position: number): void {
+  while (vector.length <= partition) vector.push(0);
+  vector[partition] = Math.max(vector[partition] as number, position);
+}
+
+export function placementOf(topology: Topology, partition: number): Placement {
+  const { regions } = partitionOf(topology, partition);
+  return { regions, durableIn: Math.floor(regions.length / 2) + 1 };
+}

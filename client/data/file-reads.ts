@@ -1,0 +1,110 @@
+import { BlockError } from '../../datastore/index.js';
+import { CHUNK_BYTES, chunkAt, chunksBetween, endOf, FsError, isInline, partitionOf } from '../../metadata/index.js';
+import type { Extent } from '../../proto/generated/namespace.js';
+import type { MountContext } from '../context.js';
+import type { OpenFile } from '../open-files.js';
+import type { Operation } from '../operation.js';
+import type { Reader } from '../reader.js';
+import type { Sessions } from '../session/sessions.js';
+import type { Prefetcher } from './prefetcher.js';
+import { ReadAhead } from './read-ahead.js';
+
+const ZEROS = Buffer.alloc(1 << 20);
+/** A block can vanish because its file was rewritten after we read the extents. If it stays missing, it is lost. */
+const TRIES_FOR_MISSING_BLOCK = 3;
+
+export interface FileBytes {
+  readonly parts: Buffer[];
+  readonly dataVersion: number;
+}
+
+export class FileReads {
+  constructor(
+    private readonly context: MountContext,
+    private readonly sessions: Sessions,
+    private readonly reader: Reader,
+    private readonly prefetcher: Prefetcher,
+  ) {}
+
+  /** Up to a chunk's worth is read atomically. */
+  async read(operation: Operation, file: OpenFile, offset: number, length: number): Promise<FileBytes> {
+    const first = await this.readAtomically(operation, file, offset, Math.min(length, CHUNK_BYTES));
+    if (length <= CHUNK_BYTES || first.parts.length === 0) return first;
+    const rest = await this.read(operation, file, offset + CHUNK_BYTES, length - CHUNK_BYTES);
+    return { parts: [...first.parts, ...rest.parts], dataVersion: first.dataVersion };
+  }
+
+  /** The bytes of [start, end), given the extents in it. Rejects with `BlockError`. */
+  bytesOf(operation: Operation, ino: number, extents: readonly Extent[], start: number, end: number): Buffer[] | Promise<Buffer[]> {
+    const { blockCache, topology, homes } = this.context;
+    if (extents.some((extent) => !extent.block && !isInline(extent))) throw new FsError('EIO', 'these bytes could not be stored');
+    const parts: (Buffer | Promise<Buffer>)[] = [];
+    let reached = start;
+    const fillHole = (until: number): void => {
+      for (; reached < until; reached += ZEROS.length) parts.push(ZEROS.subarray(0, Math.min(ZEROS.length, until - reached)));
+    };
+    for (const extent of extents) {
+      fillHole(extent.offset);
+      const { block, blockOffset, length } = extent;
+      const known = isInline(extent) ? extent.inline : blockCache.find(block, blockOffset, blockOffset + length);
+      parts.push(known ?? blockCache.fetch(block, blockOffset, blockOffset + length, partitionOf(topology.current, homes.of(ino)).regions));
+      reached = endOf(extent);
+    }
+    fillHole(end);
+    const whole = (buffers: Buffer[]): Buffer[] => {
+      if (buffers.reduce((bytes, part) => bytes + part.length, 0) === end - start) return buffers;
+      throw new FsError('EIO', 'a block is shorter than its extent');
+    };
+    return parts.every((part) => Buffer.isBuffer(part)) ? whole(parts) : operation.wait(Promise.all(parts).then(whole));
+  }
+
+  async seek(operation: Operation, ino: number, offset: number, whence: 'data' | 'hole'): Promise<number> {
+    for (let at = offset; ; ) {
+      const chunkEnd = (chunkAt(at) + 1) * CHUNK_BYTES;
+      const { inode, extents } = await this.reader.range(operation, ino, at, chunkEnd);
+      if (offset >= inode.size) throw new FsError('ENXIO');
+      if (whence === 'hole') {
+        for (const extent of extents) if (extent.offset === at) at = endOf(extent);
+        if (at < chunkEnd) return Math.min(at, inode.size);
+      } else {
+        if (extents[0]) return extents[0].offset;
+        const [next] = chunksBetween(inode.chunkRuns, chunkAt(chunkEnd), Infinity);
+        if (next === undefined) throw new FsError('ENXIO');
+        at = next * CHUNK_BYTES;
+      }
+    }
+  }
+
+  private async readAtomically(operation: Operation, file: OpenFile, offset: number, length: number): Promise<FileBytes> {
+    const { ino } = file;
+    const { homes, blockCache, runtime } = this.context;
+    const unread = this.reader.cached(ino);
+    if (unread && !unread.chunks) await this.prefetcher.siblings(operation, this.sessions.get(homes.of(ino)), unread);
+
+    for (let failures = 0, missing = 0; ; await operation.pause(++failures)) {
+      const { inode, extents } = await this.reader.range(operation, ino, offset, offset + Math.max(1, length));
+      operation.checkFile();
+      const end = Math.min(offset + length, inode.size);
+      if (offset >= end) return { parts: [], dataVersion: inode.dataVersion };
+
+      const session = this.sessions.existing(homes.of(ino));
+      const cached = session?.cache.get(ino);
+      if (session && cached && end - offset < inode.size) {
+        const ahead = (file.readAhead ??= new ReadAhead()).advance(offset, end, blockCache.roundTripMs);
+        if (ahead) this.prefetcher.range(session, cached, ahead.start, ahead.end);
+      }
+      try {
+        return { parts: await this.bytesOf(operation, ino, extents, offset, end), dataVersion: inode.dataVersion };
+      } catch (error) {
+        if (!(error instanceof BlockError)) throw error;
+        if (error.reason === 'unreachable') continue;
+        if (++missing === TRIES_FOR_MISSING_BLOCK) {
+          runtime.log.error({ ino, offset, reason: error.message }, 'a block has no good copy');
+          throw new FsError('EIO', error.message);
+        }
+        const known = session?.cache.get(ino);
+        if (session && known && !session.cache.isDirty(known)) session.cache.empty(ino);
+      }
+    }
+  }
+}

@@ -1,0 +1,126 @@
+import { MAX_BLOCK_BYTES } from '../../datastore/index.js';
+import { blockExtent, chunkAt, footprintOfInode, FsError, INLINE_BYTES, inlineExtent, MAX_FILE_BYTES, StaleError } from '../../metadata/index.js';
+import type { Command, Extent, Inode, Outcome } from '../../proto/generated/namespace.js';
+import type { MountContext } from '../context.js';
+import { inodeIn, type Dispatcher } from '../dispatcher.js';
+import type { DataChange, WriteOptions } from '../file-system.js';
+import type { OpenFile } from '../open-files.js';
+import type { Operation } from '../operation.js';
+import type { Reader } from '../reader.js';
+import type { Session } from '../session/session.js';
+import type { Sessions } from '../session/sessions.js';
+import { FRAGMENTED_EXTENTS, type Compactor } from './compactor.js';
+import type { FileReads } from './file-reads.js';
+import type { Space } from './space.js';
+
+/** A writer that takes a chunk past this many extents waits for it to be compacted. */
+const SEVERELY_FRAGMENTED_EXTENTS = 1100;
+/** Without a lease the mount does not see the extents, so it looks after this many writes to a file. */
+const WRITES_BETWEEN_LOOKS = 256;
+const MAX_CHUNKS_TO_COMPACT = 4096;
+
+function changeOf(outcome: Outcome, ino: number): DataChange {
+  const after = (inodeIn(outcome, ino) as Inode).dataVersion;
+  return { before: after - 1, after };
+}
+
+export class FileWrites {
+  constructor(
+    private readonly context: MountContext,
+    private readonly sessions: Sessions,
+    private readonly reader: Reader,
+    private readonly dispatcher: Dispatcher,
+    private readonly reads: FileReads,
+    private readonly compactor: Compactor,
+    private readonly space: Space,
+  ) {}
+
+  /** `data` is ours to keep. Up to a block's worth is written atomically. */
+  async write(operation: Operation, file: OpenFile, offset: number, data: Buffer, options: WriteOptions): Promise<DataChange> {
+    this.context.openFiles.report(file);
+    if (!options.append && offset + data.length > MAX_FILE_BYTES) throw new FsError('EFBIG');
+    if (data.length === 0) return { before: -1, after: -1 };
+    if (data.length > MAX_BLOCK_BYTES) {
+      await this.write(operation, file, offset, data.subarray(0, MAX_BLOCK_BYTES), options);
+      const { after } = await this.write(operation, file, offset + MAX_BLOCK_BYTES, data.subarray(MAX_BLOCK_BYTES), options);
+      return { before: -1, after };
+    }
+    const outcome = await operation.retrying(() => this.writeBlock(operation, file.ino, offset, data, options));
+    const inode = inodeIn(outcome, file.ino) as Inode;
+    const compacting = inode.size > INLINE_BYTES && this.watchFragments(file, inode, chunkAt(options.append ? inode.size - 1 : offset));
+    if (compacting) await compacting;
+    return changeOf(outcome, file.ino);
+  }
+
+  /** Compacts, in the background, what was written through a handle that is now closed. */
+  closed({ ino, fragmented }: OpenFile): void {
+    if (fragmented) for (const index of fragmented) void this.compactor.compact(ino, index);
+  }
+
+  async allocate(operation: Operation, ino: number, offset: number, length: number, mode: { zero: boolean; keepSize: boolean }): Promise<DataChange> {
+    const time = this.dispatcher.now();
+    if (offset > MAX_FILE_BYTES) throw new FsError('EFBIG');
+    const command: Command = { kind: 'allocate', time, ino, offset, length: Math.min(length, MAX_FILE_BYTES + 1 - offset), ...mode };
+    return changeOf(await this.dispatcher.runUntilFresh(operation, command), ino);
+  }
+
+  async copy(operation: Operation, from: OpenFile, sourceOffset: number, to: OpenFile, offset: number, length: number): Promise<DataChange & { copied: number }> {
+    const { homes } = this.context;
+    if (Math.max(offset, sourceOffset) > MAX_FILE_BYTES) throw new FsError('EFBIG');
+    try {
+      const outcome = await operation.retrying(() => {
+        // Blocks stay where their partition keeps them, so only files in one partition can share.
+        if (homes.of(from.ino) !== homes.of(to.ino)) throw new FsError('EXDEV');
+        const range = { offset, sourceOffset, length: Math.min(length, MAX_FILE_BYTES) };
+        return this.dispatcher.run(operation, { kind: 'clone', time: this.dispatcher.now(), ino: to.ino, source: from.ino, ...range });
+      });
+      return outcome.count > 0 ? { ...changeOf(outcome, to.ino), copied: outcome.count } : { before: -1, after: -1, copied: 0 };
+    } catch (error) {
+      if (!(error instanceof FsError && error.code === 'EXDEV')) throw error;
+    }
+    const data = Buffer.concat((await this.reads.read(operation, from, sourceOffset, Math.min(length, MAX_BLOCK_BYTES))).parts);
+    return { ...(await this.write(operation, to, offset, data, {})), copied: data.length };
+  }
+
+  private async writeBlock(operation: Operation, ino: number, offset: number, data: Buffer, options: WriteOptions): Promise<Outcome> {
+    const { dispatcher } = this;
+    const { append = false, dropPrivileges = false } = options;
+    const footprint = footprintOfInode(ino);
+    const partition = this.context.homes.of(ino);
+    const time = dispatcher.now();
+    const write = (extent: Extent, append: boolean): Command => ({ kind: 'write', time, ino, extent, append, dropPrivileges, merged: 0 });
+    const fitsInline = (at: number): boolean => at + data.length <= INLINE_BYTES;
+
+    const level = this.space.levelOf(partition);
+    if (level === 'full') throw new FsError('ENOSPC');
+    if (level === 'plenty' || (!append && fitsInline(offset))) {
+      const build = ({ view, writeBack }: Session): Command => {
+        const at = append ? view.inode(ino).size : offset;
+        return write(fitsInline(at) ? inlineExtent(at, data) : writeBack.extentFor(ino, at, data.length), false);
+      };
+      const outcome = await dispatcher.local.run(operation, footprint, build, data);
+      if (outcome) return outcome;
+    }
+    if (!append && fitsInline(offset)) return dispatcher.remote.run(operation, footprint, () => write(inlineExtent(offset, data), false));
+
+    const session = await this.sessions.ready(operation, partition);
+    const id = session.uploads.allocate();
+    try {
+      await operation.wait(session.uploads.store(id, data), session);
+      return await dispatcher.remote.run(operation, footprint, (current) => {
+        if (current !== session) throw new StaleError('the block belongs to another session');
+        return write(blockExtent(offset, data.length, id, 0), append);
+      });
+    } finally {
+      session.uploads.settle(id);
+    }
+  }
+
+  private watchFragments(file: OpenFile, inode: Inode, index: number): Promise<void> | undefined {
+    const extents = this.reader.cached(file.ino)?.chunks?.get(index)?.length;
+    const mustLook = extents === undefined ? inode.dataVersion % WRITES_BETWEEN_LOOKS === 0 : extents > SEVERELY_FRAGMENTED_EXTENTS;
+    if (mustLook) return this.compactor.compact(file.ino, index);
+    if ((extents ?? 0) > FRAGMENTED_EXTENTS && (file.fragmented ??= new Set()).size < MAX_CHUNKS_TO_COMPACT) file.fragmented.add(index);
+    return undefined;
+  }
+}

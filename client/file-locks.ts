@@ -1,0 +1,144 @@
+import { footprintOfInode, FsError, StaleError } from '../metadata/index.js';
+import type { Command, Lock, LockAction } from '../proto/generated/namespace.js';
+import { Signal, within } from '../runtime/index.js';
+import type { MountContext } from './context.js';
+import { inodeIn, type Dispatcher } from './dispatcher.js';
+import type { FileLock, Handle } from './file-system.js';
+import type { OpenFile } from './open-files.js';
+import type { Operation } from './operation.js';
+import type { Session } from './session/session.js';
+import type { Sessions } from './session/sessions.js';
+
+const RECHECK_MS = 1000;
+
+/** An owner that may hold locks on an inode, and the handle through which it last took one. */
+interface Holder {
+  readonly family: FileLock['family'];
+  readonly owner: string;
+  readonly handle: Handle;
+}
+
+const keyOf = ({ family, owner }: Pick<Holder, 'family' | 'owner'>): string => `${family} ${owner}`;
+
+/** flock and fcntl locks. They are part of the inode, so they are replicated, and local under an exclusive lease. */
+export class FileLocks {
+  private readonly holders = new Map<number, Map<string, Holder>>();
+  /** Which owner on this mount waits for which other. */
+  private readonly waitsFor = new Map<string, string>();
+  private readonly changed = new Signal();
+
+  constructor(
+    private readonly context: MountContext,
+    private readonly sessions: Sessions,
+    private readonly dispatcher: Dispatcher,
+  ) {}
+
+  async test(operation: Operation, file: OpenFile, lock: FileLock): Promise<FileLock | undefined> {
+    const conflict = await this.run(operation, file.ino, lock, 'test');
+    if (!conflict) return undefined;
+    const { owner, start, end } = conflict;
+    const pid = conflict.mount === this.context.id ? conflict.pid : 0;
+    return { family: lock.family, owner, type: conflict.exclusive ? 'write' : 'read', start, end, pid };
+  }
+
+  async set(operation: Operation, file: OpenFile, lock: FileLock, wait: boolean): Promise<void> {
+    const holder = { family: lock.family, owner: lock.owner, handle: file.handle };
+    const isHolder = this.holders.get(file.ino)?.has(keyOf(lock)) === true;
+    if (lock.type === 'unlock') {
+      if (isHolder) await this.run(operation, file.ino, lock, 'free');
+      return;
+    }
+    for (let attempts = 0; ; attempts++) {
+      const conflict = await this.run(operation, file.ino, lock, 'take', holder);
+      if (!conflict) return;
+      // As on Linux, converting an flock gives up the old lock first, or two upgrades would wait for each other.
+      if (isHolder && attempts === 0 && lock.family === 'flock') await this.free(operation, file.ino, holder);
+      if (!wait) throw new FsError('EAGAIN');
+      await this.awaitUnlock(operation, file.ino, lock, conflict);
+    }
+  }
+
+  holdsAny(ino: number): boolean {
+    return this.holders.has(ino);
+  }
+
+  /** Closing any descriptor frees its owner's fcntl locks. */
+  async closed(operation: Operation, file: OpenFile, owner: string): Promise<void> {
+    const holder = this.holders.get(file.ino)?.get(keyOf({ family: 'posix', owner }));
+    if (holder) await this.free(operation, file.ino, holder);
+  }
+
+  async released(operation: Operation, file: OpenFile): Promise<void> {
+    const holders = [...(this.holders.get(file.ino)?.values() ?? [])];
+    for (const holder of holders) if (holder.handle === file.handle) await this.free(operation, file.ino, holder);
+  }
+
+  private async free(operation: Operation, ino: number, { family, owner }: Holder): Promise<void> {
+    await this.run(operation, ino, { family, owner, type: 'unlock', start: 0, end: Number.MAX_SAFE_INTEGER, pid: 0 }, 'free');
+  }
+
+  /** Returns the lock that stands in the way. A `holder` is noted before the command runs, in case we never hear back. */
+  private async run(operation: Operation, ino: number, wanted: FileLock, action: LockAction, holder?: Holder): Promise<Lock | undefined> {
+    const { id: mount } = this.context;
+    const { owner, start, end, pid } = wanted;
+    const flock = wanted.family === 'flock';
+    const footprint = footprintOfInode(ino);
+    const wasHolder = this.holders.get(ino)?.has(keyOf(wanted));
+    const build = (session: Session): Command => {
+      if (holder) {
+        this.holders.set(ino, (this.holders.get(ino) ?? new Map<string, Holder>()).set(keyOf(holder), holder));
+        session.locked.add(ino);
+      }
+      const lock = { mount, session: session.id, owner, flock, exclusive: wanted.type === 'write', start, end, pid };
+      return { kind: 'setLock', ino, lock, action };
+    };
+    const { local, remote } = this.dispatcher;
+    const outcome = await operation.retrying(async () => (await local.run(operation, footprint, build)) ?? remote.run(operation, footprint, build));
+
+    const locks = inodeIn(outcome, ino)?.locks;
+    const holdsNow = locks ? locks.some((lock) => lock.mount === mount && lock.owner === owner && lock.flock === flock) : wasHolder;
+    if (!holdsNow && action !== 'test') this.forget(ino, wanted);
+    if (locks) {
+      this.waitsFor.clear();
+      this.changed.notify();
+    }
+    return outcome.conflict;
+  }
+
+  private forget(ino: number, holder: Pick<Holder, 'family' | 'owner'>): void {
+    const holders = this.holders.get(ino);
+    holders?.delete(keyOf(holder));
+    if (holders?.size !== 0) return;
+    this.holders.delete(ino);
+    for (const session of this.sessions.all()) session.locked.delete(ino);
+  }
+
+  private async awaitUnlock(operation: Operation, ino: number, wanted: FileLock, conflict: Lock): Promise<void> {
+    const { id, homes, runtime } = this.context;
+    const isLocal = conflict.mount === id;
+    const tracksDeadlock = isLocal && wanted.family === 'posix';
+    if (tracksDeadlock) this.refuseDeadlock(wanted.owner, conflict.owner);
+    const unlocked = isLocal
+      ? within(runtime.clock, RECHECK_MS, this.changed.next())
+      : this.sessions.get(homes.of(ino)).ask({ kind: 'awaitUnlock', ino, lock: conflict }, () => undefined);
+    operation.waitsForLock = true;
+    try {
+      if (operation.signal?.aborted) throw new FsError('EINTR');
+      await operation.wait(unlocked);
+    } catch (error) {
+      if (!(error instanceof StaleError)) throw error;
+    } finally {
+      if (tracksDeadlock) this.waitsFor.delete(wanted.owner);
+      operation.waitsForLock = false;
+      operation.waitingSinceMs = undefined;
+    }
+  }
+
+  /** Only among this mount's processes. Any change to a lock clears the graph, so a cycle in it is a real one. */
+  private refuseDeadlock(waiter: string, holder: string): void {
+    for (let next: string | undefined = holder; next !== undefined; next = this.waitsFor.get(next)) {
+      if (next === waiter) throw new FsError('EDEADLK');
+    }
+    this.waitsFor.set(waiter, holder);
+  }
+}

@@ -1,0 +1,69 @@
+import { isDirectory } from '../metadata/index.js';
+import type { Entry, Inode } from '../proto/generated/namespace.js';
+import { UNKNOWN } from './cache/cached-directory.js';
+import type { MountContext } from './context.js';
+import type { Attributes, DirectoryEntry, Found, Lookup } from './file-system.js';
+import type { Session } from './session/session.js';
+import type { Sessions } from './session/sessions.js';
+
+const PAGE_BYTES = 4096;
+const SECTORS_IN_PAGE = 8;
+
+/**
+ * Puts records in the form that drivers take. The kernel may cache an answer only if it is what the cache holds at
+ * this moment, so these are called last, with no wait between them and the reply.
+ */
+export class KernelAnswers {
+  constructor(
+    private readonly context: MountContext,
+    private readonly sessions: Sessions,
+  ) {}
+
+  attributes(inode: Inode): Attributes {
+    const session = this.sessionOf(inode.ino);
+    const cached = session?.cache.get(inode.ino);
+    const directory = isDirectory(inode);
+    return {
+      ino: inode.ino,
+      mode: inode.mode,
+      nlink: inode.nlink,
+      uid: inode.uid,
+      gid: inode.gid,
+      rdev: inode.rdev,
+      size: directory ? PAGE_BYTES : inode.size,
+      blocks: SECTORS_IN_PAGE * (directory ? 1 : Math.ceil(inode.storedBytes / PAGE_BYTES)),
+      atime: inode.atime,
+      mtime: inode.mtime,
+      ctime: inode.ctime,
+      dataVersion: inode.dataVersion,
+      cacheMs: session && cached?.inode === inode ? session.leases.lendToKernel(cached) : 0,
+    };
+  }
+
+  found(parent: number, name: string, inode: Inode): Found {
+    return { attributes: this.attributes(inode), cacheMs: this.nameCacheMs(parent, name, inode.ino) };
+  }
+
+  missing(parent: number, name: string): Lookup {
+    return { attributes: undefined, cacheMs: this.nameCacheMs(parent, name, undefined) };
+  }
+
+  directoryEntry(parent: number, { name, ino, type, slot }: Entry): DirectoryEntry {
+    const cacheMs = this.nameCacheMs(parent, name, ino);
+    const inode = cacheMs > 0 ? this.sessionOf(ino)?.cache.get(ino)?.inode : undefined;
+    const attributes = inode && this.attributes(inode);
+    return { name, ino, type, offset: slot, attributes: attributes?.cacheMs ? attributes : undefined, cacheMs };
+  }
+
+  private nameCacheMs(parent: number, name: string, ino: number | undefined): number {
+    const session = this.sessionOf(parent);
+    const cached = session?.cache.get(parent);
+    if (!session || !cached?.directory) return 0;
+    const entry = cached.directory.get(name);
+    return entry !== UNKNOWN && entry?.ino === ino ? session.leases.lendToKernel(cached) : 0;
+  }
+
+  private sessionOf(ino: number): Session | undefined {
+    return this.sessions.existing(this.context.homes.of(ino));
+  }
+}

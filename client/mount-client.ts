@@ -1,0 +1,147 @@
+import type { BlockCopy } from '../datastore/index.js';
+import { CHUNK_BYTES, chunksBetween, FsError, isInline, partitionOf } from '../metadata/index.js';
+import { RefusedError, sleep, UserError } from '../runtime/index.js';
+import { DEFAULT_MOUNT_OPTIONS, type Counters, type MountOptions } from './context.js';
+import type { FileSystem } from './file-system.js';
+import { MountFileSystem } from './mount-file-system.js';
+import { Parts, type MountSetup } from './parts.js';
+
+const CONNECT_TIMEOUT_MS = 15_000;
+/** Once one partition has answered, the others get this long before the mount starts without them. */
+const STRAGGLER_MS = 3000;
+const POLL_MS = 10;
+const MAX_BLOCKS_IN_INFO = 1000;
+
+export interface MountClientOptions extends Omit<MountSetup, 'options'> {
+  readonly options?: Partial<MountOptions>;
+  readonly connectTimeoutMs?: number;
+}
+
+export interface MountStats extends Counters {
+  readonly region: string;
+  readonly dirtyBytes: number;
+  readonly cachedInodes: number;
+  /** How many times unsynced writes were lost. */
+  readonly lostWrites: number;
+  readonly sessions: { partition: string; primary: string | undefined; valid: boolean; leaseMarks: number }[];
+}
+
+export interface FileInfo {
+  readonly partition: string;
+  /** The partition that it is moving to. */
+  readonly movingTo: string | undefined;
+  readonly inode: number;
+  readonly size: number;
+  readonly inlineBytes: number;
+  readonly blocks: { id: string; offset: number; length: number; copies: BlockCopy[] }[];
+  /** The file has more blocks than are listed. */
+  readonly truncated: boolean;
+}
+
+/** One mount of a cluster, without the kernel. */
+export class MountClient {
+  readonly fs: FileSystem;
+
+  private constructor(readonly parts: Parts) {
+    this.fs = new MountFileSystem(parts);
+  }
+
+  /** Needs the global partition or one of the region's own. The others are reached when they are first used. */
+  static async open({ options, connectTimeoutMs = CONNECT_TIMEOUT_MS, ...setup }: MountClientOptions): Promise<MountClient> {
+    const given = Object.fromEntries(Object.entries(options ?? {}).filter(([, value]) => value !== undefined));
+    const client = new MountClient(new Parts({ ...setup, options: { ...DEFAULT_MOUNT_OPTIONS, ...given } }));
+    const { clock } = setup.runtime;
+    const own = setup.topology.current.partitions.filter(({ id, regions }) => id === 0 || regions.includes(setup.region));
+    const sessions = own.map(({ id }) => client.parts.sessions.get(id));
+    const refusal = (): Error | undefined => sessions.map(({ link }) => link.lastFailure).find((error) => error instanceof RefusedError);
+    let deadlineMs = clock.monotonicMs() + connectTimeoutMs;
+    while (!sessions.every(({ isValid }) => isValid) && clock.monotonicMs() < deadlineMs) {
+      if (refusal() || sessions.some(({ isValid }) => isValid)) deadlineMs = Math.min(deadlineMs, clock.monotonicMs() + STRAGGLER_MS);
+      await sleep(clock, POLL_MS);
+    }
+    if (sessions.some(({ isValid }) => isValid)) {
+      for (const { id } of own) client.parts.space.levelOf(id);
+      return client;
+    }
+    const reason = refusal() ?? sessions[0]?.link.lastFailure;
+    await client.stop();
+    if (reason instanceof RefusedError) throw new UserError(`the cluster refused this mount: ${reason.message}`);
+    throw new UserError(`cannot reach the cluster (${reason?.message ?? 'no node answers'}); check that its nodes are running`);
+  }
+
+  stats(): MountStats {
+    const { context, sessions } = this.parts;
+    const live = sessions.all().filter(({ isEnded }) => !isEnded);
+    return {
+      region: context.region,
+      ...context.counters,
+      modes: { ...context.counters.modes },
+      dirtyBytes: live.reduce((bytes, { writeBack }) => bytes + writeBack.dirtyBytes, 0),
+      cachedInodes: live.reduce((count, { cache }) => count + cache.size, 0),
+      lostWrites: context.openFiles.losses,
+      sessions: live.map(({ name, link, isValid, leases }) => ({
+        partition: name,
+        primary: link.isUp ? link.node : undefined,
+        valid: isValid,
+        leaseMarks: leases.held.size,
+      })),
+    };
+  }
+
+  async info(ino: number): Promise<FileInfo> {
+    const { reader, context, sessions } = this.parts;
+    const operation = this.parts.newOperation();
+    const inode = await reader.inode(operation, ino);
+    const session = sessions.get(context.homes.of(ino));
+    await operation.wait(session.writeBack.commit(session.cache.get(ino)?.lastBatch ?? 0), session);
+    const extents = [];
+    for (const index of chunksBetween(inode.chunkRuns, 0, Infinity)) {
+      if (extents.length > MAX_BLOCKS_IN_INFO) break;
+      extents.push(...(await reader.range(operation, ino, index * CHUNK_BYTES, (index + 1) * CHUNK_BYTES)).extents);
+    }
+    const { name, regions } = partitionOf(context.topology.current, context.homes.of(ino));
+    const stored = extents.filter(({ block }) => block);
+    const blocks = stored.slice(0, MAX_BLOCKS_IN_INFO).map(async ({ block, offset, length }) => {
+      return { id: block, offset, length, copies: await context.blocks.locate(block, regions) };
+    });
+    return {
+      partition: name,
+      movingTo: inode.boundFor === undefined ? undefined : partitionOf(context.topology.current, inode.boundFor).name,
+      inode: ino,
+      size: inode.size,
+      inlineBytes: extents.filter(isInline).reduce((bytes, { length }) => bytes + length, 0),
+      blocks: await Promise.all(blocks),
+      truncated: stored.length > MAX_BLOCKS_IN_INFO,
+    };
+  }
+
+  /** Makes everything done so far durable. Rejects if that fails, or if any write was lost since the mount began. */
+  async flush(): Promise<void> {
+    const { sessions, context } = this.parts;
+    const operation = this.parts.newOperation();
+    try {
+      await Promise.all(sessions.all().map((session) => operation.wait(session.writeBack.commit(session.writeBack.last), session)));
+    } catch (error) {
+      if (!(error instanceof FsError)) throw error;
+      throw new UserError('the cluster is out of reach, so unsynced writes could not be made durable');
+    }
+    if (context.openFiles.losses > 0) throw new UserError("some unsynced writes were lost; the mount's log says when and why");
+  }
+
+  /** Flushes and leaves the cluster. It leaves even when it rejects because writes were lost. */
+  async close(): Promise<void> {
+    try {
+      await this.flush();
+    } finally {
+      await this.stop();
+    }
+  }
+
+  private async stop(): Promise<void> {
+    const { sessions, waits, context } = this.parts;
+    context.kernel = undefined;
+    await sessions.close();
+    waits.close();
+    context.replicas.close();
+  }
+}

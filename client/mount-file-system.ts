@@ -1,0 +1,245 @@
+import { FsError, inoOf, isDirectory, MAX_FILE_BYTES, MAX_NAME_BYTES, mayHaveXattr, replicasNear } from '../metadata/index.js';
+import type { Inode, Time } from '../proto/generated/namespace.js';
+import { inodeIn } from './dispatcher.js';
+import type * as api from './file-system.js';
+import { ROOT_INO } from './file-system.js';
+import type { OpenFile } from './open-files.js';
+import { Operation, type AbortFlag } from './operation.js';
+import type { Parts } from './parts.js';
+
+const FIXED_NAME_CACHE_MS = 2000;
+const STATUS_TIMEOUT_MS = 1000;
+
+/** The calls of the file system interface, each handed to the part that does the work. */
+export class MountFileSystem implements api.FileSystem {
+  private signal: AbortFlag | undefined;
+
+  constructor(private readonly parts: Parts) {}
+
+  attachKernelCache(cache: api.KernelCache): void {
+    this.parts.context.kernel = cache;
+  }
+
+  interruptible<T>(signal: AbortFlag, call: () => Promise<T>): Promise<T> {
+    this.signal = signal;
+    try {
+      return call();
+    } finally {
+      this.signal = undefined;
+    }
+  }
+
+  lookup(parent: number, name: api.Name): Promise<api.Lookup> {
+    const { reader, answers, rules, context } = this.parts;
+    return this.call(async (operation) => {
+      if (name.length > MAX_NAME_BYTES) throw new FsError('ENAMETOOLONG');
+      const fixed = rules.fixedAt(parent, name);
+      if (fixed !== undefined) {
+        const attributes = answers.attributes(await reader.inode(operation, inoOf(fixed, 0)));
+        return { attributes, cacheMs: context.kernel ? FIXED_NAME_CACHE_MS : 0 };
+      }
+      const { inode } = await reader.lookup(operation, parent, name);
+      return inode ? answers.found(parent, name, inode) : answers.missing(parent, name);
+    });
+  }
+
+  getattr(ino: number): Promise<api.Attributes> {
+    return this.call(async (operation) => this.parts.answers.attributes(await this.inode(operation, ino)));
+  }
+
+  setattr(ino: number, changes: api.AttributeChanges, handle?: api.Handle): Promise<api.Attributes> {
+    const { dispatcher, answers, context } = this.parts;
+    return this.call(async (operation) => {
+      if (handle !== undefined) operation.file = context.openFiles.get(handle);
+      const { mode, uid, gid, size, dropPrivileges = false } = changes;
+      if ((size ?? 0) > MAX_FILE_BYTES) throw new FsError('EFBIG');
+      const time = dispatcher.now();
+      const timeOf = (given: api.Time | 'now' | undefined): Time | undefined => (given === 'now' ? time : given);
+      const times = { time, atime: timeOf(changes.atime), mtime: timeOf(changes.mtime) };
+      const outcome = await dispatcher.runUntilFresh(operation, { kind: 'setAttributes', ino, mode, uid, gid, size, dropPrivileges, ...times });
+      return answers.attributes(inodeIn(outcome, ino) as Inode);
+    });
+  }
+
+  readlink(ino: number): Promise<api.Name> {
+    return this.call(async (operation) => {
+      const { target } = await this.inode(operation, ino);
+      if (!target) throw new FsError('EINVAL');
+      return target;
+    });
+  }
+
+  make(parent: number, name: api.Name, inode: api.NewInode): Promise<api.Found> {
+    const { names, answers } = this.parts;
+    return this.call(async (operation) => answers.found(parent, name, await names.make(operation, parent, name, inode)));
+  }
+
+  create(parent: number, name: api.Name | undefined, spec: api.NewInode): Promise<api.Found & api.Opened> {
+    const { names, answers, context } = this.parts;
+    return this.call(async (operation) => {
+      const inode = await names.make(operation, parent, name, spec);
+      const { attributes, cacheMs } = answers.found(parent, name ?? '', inode);
+      return { attributes, cacheMs, handle: context.openFiles.open(inode.ino).handle };
+    });
+  }
+
+  link(ino: number, parent: number, name: api.Name): Promise<api.Found> {
+    const { names, answers } = this.parts;
+    return this.call(async (operation) => answers.found(parent, name, await names.link(operation, ino, parent, name)));
+  }
+
+  unlink(parent: number, name: api.Name): Promise<void> {
+    return this.call((operation) => this.parts.names.remove(operation, parent, name, false));
+  }
+
+  rmdir(parent: number, name: api.Name): Promise<void> {
+    return this.call((operation) => this.parts.names.remove(operation, parent, name, true));
+  }
+
+  rename(parent: number, name: api.Name, newParent: number, newName: api.Name, mode?: 'noreplace' | 'exchange'): Promise<void> {
+    return this.call((operation) => this.parts.names.rename(operation, parent, name, newParent, newName, mode ?? 'replace'));
+  }
+
+  open(ino: number): Promise<api.Opened> {
+    const { context, sessions, answers } = this.parts;
+    return this.call(async (operation) => {
+      // It counts as open from now, so that it cannot be reaped while we look.
+      const file = context.openFiles.open(ino);
+      try {
+        const inode = await this.inode(operation, ino);
+        file.isDirectory = isDirectory(inode);
+        // Only a mount with a session is asked whether it has an orphan open.
+        if (context.options.consistency === 'causal') sessions.get(context.homes.of(ino));
+        return { handle: file.handle, attributes: answers.attributes(inode) };
+      } catch (error) {
+        context.openFiles.close(file);
+        throw error;
+      }
+    });
+  }
+
+  read(handle: api.Handle, offset: number, length: number): Promise<{ parts: Buffer[]; dataVersion: number }> {
+    return this.callOn(handle, (operation, file) => this.parts.reads.read(operation, file, Math.min(offset, MAX_FILE_BYTES), length));
+  }
+
+  write(handle: api.Handle, offset: number, data: Buffer, options: api.WriteOptions = {}): Promise<api.DataChange> {
+    return this.callOn(handle, (operation, file) => this.parts.writes.write(operation, file, offset, Buffer.from(data), options));
+  }
+
+  async flush(handle: api.Handle, lockOwner: string): Promise<void> {
+    const { context, locks } = this.parts;
+    const file = context.openFiles.get(handle);
+    if (locks.holdsAny(file.ino)) await this.call((operation) => locks.closed(operation, file, lockOwner));
+    context.openFiles.report(file);
+  }
+
+  async fsync(handle: api.Handle): Promise<void> {
+    const { context, sessions, waits } = this.parts;
+    const file = context.openFiles.get(handle);
+    const operation = new Operation(waits, this.signal);
+    const commits = sessions.all().map((session) => {
+      const { writeBack, cache } = session;
+      const batch = file.isDirectory ? writeBack.last : (cache.get(file.ino)?.lastBatch ?? 0);
+      return batch > writeBack.committed ? operation.wait(writeBack.commit(batch), session) : undefined;
+    });
+    await Promise.all(commits);
+    context.openFiles.reportAll(file);
+  }
+
+  async release(handle: api.Handle): Promise<void> {
+    const { context, locks, writes } = this.parts;
+    const file = context.openFiles.get(handle);
+    try {
+      if (locks.holdsAny(file.ino)) await this.call((operation) => locks.released(operation, file));
+    } finally {
+      context.openFiles.close(file);
+      writes.closed(file);
+    }
+  }
+
+  readdir(handle: api.Handle, offset: number, limit: number): Promise<api.DirectoryEntry[]> {
+    return this.callOn(handle, (operation, file) => this.parts.listings.read(operation, file, Math.min(offset, MAX_FILE_BYTES), limit));
+  }
+
+  fallocate(handle: api.Handle, offset: number, length: number, mode: { zero: boolean; keepSize: boolean }): Promise<api.DataChange> {
+    return this.callOn(handle, (operation, file) => this.parts.writes.allocate(operation, file.ino, offset, length, mode));
+  }
+
+  seek(handle: api.Handle, offset: number, whence: 'data' | 'hole'): Promise<number> {
+    return this.callOn(handle, (operation, file) => this.parts.reads.seek(operation, file.ino, Math.min(offset, MAX_FILE_BYTES), whence));
+  }
+
+  copyRange(from: api.Handle, fromOffset: number, to: api.Handle, toOffset: number, length: number): Promise<api.DataChange & { copied: number }> {
+    const { writes, context } = this.parts;
+    return this.callOn(to, (operation, file) => writes.copy(operation, context.openFiles.get(from), fromOffset, file, toOffset, length));
+  }
+
+  getxattr(ino: number, name: api.Name): Promise<Buffer | undefined> {
+    return this.call(async (operation) => {
+      if (!mayHaveXattr(await this.inode(operation, ino), name)) return undefined;
+      return (await this.parts.reader.xattrs(operation, ino)).find((xattr) => xattr.name === name)?.value;
+    });
+  }
+
+  listxattr(ino: number): Promise<api.Name[]> {
+    return this.call(async (operation) => (await this.parts.reader.xattrs(operation, ino)).map(({ name }) => name));
+  }
+
+  setxattr(ino: number, name: api.Name, value: Buffer, options: { only?: 'create' | 'replace'; dropSetgid?: boolean } = {}): Promise<void> {
+    return this.changeXattr(ino, name, Buffer.from(value), options);
+  }
+
+  removexattr(ino: number, name: api.Name): Promise<void> {
+    return this.changeXattr(ino, name, undefined, { only: 'replace' });
+  }
+
+  testLock(handle: api.Handle, lock: api.FileLock): Promise<api.FileLock | undefined> {
+    return this.callOn(handle, (operation, file) => this.parts.locks.test(operation, file, lock));
+  }
+
+  setLock(handle: api.Handle, lock: api.FileLock, wait: boolean): Promise<void> {
+    return this.callOn(handle, (operation, file) => this.parts.locks.set(operation, file, lock, wait));
+  }
+
+  statfs(ino: number): Promise<api.Usage> {
+    const { context, space, sessions } = this.parts;
+    return this.call(async (operation) => {
+      const partition = context.homes.of(ino);
+      const node = sessions.existing(partition)?.link.node || (replicasNear(context.topology.current, partition, context.region)[0] as string);
+      const [capacity, reply] = await Promise.all([
+        operation.wait(space.measure(partition).catch(() => Promise.reject(new FsError('EIO', 'no node answers')))),
+        context.replicas.call(node, { partition }, STATUS_TIMEOUT_MS).catch(() => undefined),
+      ]);
+      return { ...capacity, inodes: reply?.status?.inodes ?? 0 };
+    });
+  }
+
+  private changeXattr(ino: number, name: api.Name, value: Buffer | undefined, { only, dropSetgid = false }: { only?: string; dropSetgid?: boolean }): Promise<void> {
+    const { dispatcher } = this.parts;
+    return this.call(async (operation) => {
+      const conditions = { mustExist: only === 'replace', mustBeNew: only === 'create' };
+      await dispatcher.runUntilFresh(operation, { kind: 'setXattr', time: dispatcher.now(), ino, name, value, dropSetgid, ...conditions });
+    });
+  }
+
+  private inode(operation: Operation, ino: number): Promise<Inode> {
+    return ino === ROOT_INO ? this.parts.root.inode(operation) : this.parts.reader.inode(operation, ino);
+  }
+
+  private callOn<T>(handle: api.Handle, work: (operation: Operation, file: OpenFile) => Promise<T>): Promise<T> {
+    return this.call((operation) => work(operation, (operation.file = this.parts.context.openFiles.get(handle))));
+  }
+
+  /** Counts the call under the execution mode that it turned out to need. */
+  private async call<T>(work: (operation: Operation) => Promise<T>): Promise<T> {
+    const { counters, options, runtime } = this.parts.context;
+    const operation = new Operation(this.parts.waits, this.signal);
+    const startedMs = options.observe ? runtime.clock.monotonicMs() : 0;
+    try {
+      return await work(operation);
+    } finally {
+      counters.modes[operation.mode]++;
+      options.observe?.(operation.mode, runtime.clock.monotonicMs() - startedMs);
+    }
+  }
+}

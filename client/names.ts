@@ -1,0 +1,152 @@
+import { checkName, DEFAULT_ACL, FsError, inheritanceFrom, inoOf, isFixed, mayHaveXattr, S_IFDIR, StaleError } from '../metadata/index.js';
+import type { Entry, Inode, RenameEnd, RenameMode } from '../proto/generated/namespace.js';
+import type { MountContext } from './context.js';
+import type { Space } from './data/space.js';
+import { inodeIn, type Dispatcher } from './dispatcher.js';
+import type { NewInode } from './file-system.js';
+import type { Operation } from './operation.js';
+import type { PlacementRules } from './placement-rules.js';
+import type { Reader } from './reader.js';
+import type { Sessions } from './session/sessions.js';
+
+/** The two parents of a rename may lie this many directories from their common ancestor, in all. */
+const MAX_ANCESTORS = 8192;
+
+/** Turns calls that add and remove names into commands. */
+export class Names {
+  constructor(
+    private readonly context: MountContext,
+    private readonly sessions: Sessions,
+    private readonly reader: Reader,
+    private readonly dispatcher: Dispatcher,
+    private readonly rules: PlacementRules,
+    private readonly space: Space,
+  ) {}
+
+  make(operation: Operation, parentIno: number, name: string | undefined, spec: NewInode): Promise<Inode> {
+    const { reader, dispatcher, sessions } = this;
+    if (name !== undefined) checkName(name);
+    return operation.retrying(async (mayGuess) => {
+      const time = dispatcher.now();
+      const parent = reader.cached(parentIno)?.inode ?? (await this.directory(operation, parentIno, mayGuess));
+      const xattrs = mayHaveXattr(parent, DEFAULT_ACL) ? await reader.xattrs(operation, parentIno) : undefined;
+      const ruled = name !== undefined && this.rules.mayPlace(name) ? await this.ruleFor(operation, parentIno, name) : undefined;
+      const home = ruled ?? this.context.homes.of(parentIno);
+      if (this.space.levelOf(home) === 'full') throw new FsError('ENOSPC');
+      const session = sessions.valid(home) ?? (await sessions.ready(operation, home));
+      const lineage = await dispatcher.local.lineageIn(operation, session, parent);
+      const ino = session.serials.take() ?? (await dispatcher.local.newIno(operation, session));
+      const outcome = await dispatcher.run(operation, {
+        kind: 'make',
+        time,
+        parent: parentIno,
+        name,
+        ino,
+        home,
+        lineage,
+        mode: spec.mode,
+        umask: spec.umask,
+        uid: spec.uid,
+        gid: spec.gid,
+        rdev: spec.rdev ?? 0,
+        target: spec.target ?? '',
+        inherited: inheritanceFrom(parent, xattrs?.find((xattr) => xattr.name === DEFAULT_ACL)?.value),
+      });
+      return inodeIn(outcome, ino) as Inode;
+    });
+  }
+
+  link(operation: Operation, ino: number, parent: number, name: string): Promise<Inode> {
+    const { homes, openFiles } = this.context;
+    return operation.retrying(async () => {
+      // The kernel lets only an O_TMPFILE file be linked without a name, and such a file is open.
+      const unnamed = openFiles.isOpen(ino) && (await this.reader.inode(operation, ino)).nlink === 0;
+      const time = this.dispatcher.now();
+      const outcome = await this.dispatcher.run(operation, { kind: 'link', time, parent, name, ino, home: homes.of(ino), unnamed });
+      return inodeIn(outcome, ino) ?? this.reader.inode(operation, ino);
+    });
+  }
+
+  remove(operation: Operation, parent: number, name: string, directory: boolean): Promise<void> {
+    return operation.retrying(async (mayGuess) => {
+      const time = this.dispatcher.now();
+      if (this.rules.fixedAt(parent, name) !== undefined) throw new FsError(directory ? 'EBUSY' : 'EISDIR');
+      const { ino } = await this.existing(operation, parent, name, mayGuess);
+      await this.dispatcher.run(operation, { kind: 'remove', time, parent, name, ino, directory });
+    });
+  }
+
+  rename(operation: Operation, parent: number, name: string, newParent: number, newName: string, mode: RenameMode): Promise<void> {
+    checkName(newName);
+    return operation.retrying(async (mayGuess) => {
+      const time = this.dispatcher.now();
+      if ((this.rules.fixedAt(parent, name) ?? this.rules.fixedAt(newParent, newName)) !== undefined) throw new FsError('EBUSY');
+      const source = await this.existing(operation, parent, name, mayGuess);
+      const { entry: target } = await this.reader.entry(operation, newParent, newName, mayGuess);
+      const from: RenameEnd = { parent, name, ino: source.ino };
+      const to: RenameEnd = { parent: newParent, name: newName, ino: target?.ino ?? 0 };
+      from.boundFor = await this.newHome(operation, from, to);
+      if (target && mode === 'exchange') to.boundFor = await this.newHome(operation, to, from);
+      const mayMakeCycle = parent !== newParent && (source.type === S_IFDIR || target?.type === S_IFDIR);
+      const ancestors = mayMakeCycle ? await this.ancestorsOf(operation, parent, newParent) : [];
+      await this.dispatcher.run(operation, { kind: 'rename', time, from, to, mode, ancestors });
+    });
+  }
+
+  private async directory(operation: Operation, ino: number, mayGuess: boolean): Promise<Inode> {
+    const inode = (mayGuess ? this.reader.guessInode(ino) : undefined) ?? (await this.reader.find(operation, ino));
+    if (!inode) throw new FsError('ENOENT');
+    return inode;
+  }
+
+  /** A guess that there is no such name would never be checked by the replicas, so it is not trusted. */
+  private async existing(operation: Operation, parent: number, name: string, mayGuess: boolean): Promise<Entry> {
+    const { entry } = await this.reader.entry(operation, parent, name, mayGuess);
+    if (entry) return entry;
+    if (mayGuess) return this.existing(operation, parent, name, false);
+    throw new FsError('ENOENT');
+  }
+
+  private ruleFor(operation: Operation, parent: number, name: string): Promise<number | undefined> {
+    return this.rules.partitionFor(parent, name, async (directory, step) => {
+      const fixed = this.rules.fixedAt(directory, step);
+      if (fixed !== undefined) return inoOf(fixed, 0);
+      const { entry } = await this.reader.entry(operation, directory, step);
+      return entry?.type === S_IFDIR ? entry.ino : undefined;
+    });
+  }
+
+  /** The partition that an inode belongs in under its new name, if that is a change. */
+  private async newHome(operation: Operation, from: RenameEnd, to: RenameEnd): Promise<number | undefined> {
+    const { homes } = this.context;
+    const ruled = this.rules.mayPlace(to.name) ? await this.ruleFor(operation, to.parent, to.name) : undefined;
+    if (ruled === undefined && from.parent === to.parent) return undefined;
+    const home = ruled ?? homes.of(to.parent);
+    return home === homes.of(from.ino) && home === homes.of(from.parent) ? undefined : home;
+  }
+
+  /**
+   * The directories between two parents and their common ancestor. Both chains are followed inside their own
+   * partitions first, so that a rename within a region reads nothing outside it.
+   */
+  private async ancestorsOf(operation: Operation, first: number, second: number): Promise<number[]> {
+    const { homes } = this.context;
+    const chains = [[first], [second]];
+    const seen = new Set([first, second]);
+    const top = (chain: number[]): number => chain.at(-1) as number;
+    const isAbroad = (chain: number[]): number => Number(homes.of(top(chain)) !== homes.of(chain[0] as number));
+    let common: number | undefined;
+    while (common === undefined) {
+      const [chain] = chains.filter((open) => !isFixed(top(open))).sort((a, b) => isAbroad(a) - isAbroad(b) || a.length - b.length);
+      if (!chain) break;
+      if (seen.size > MAX_ANCESTORS) throw new FsError('ENAMETOOLONG');
+      const inode = await this.reader.find(operation, top(chain));
+      if (!inode && chain.length === 1) throw new FsError('ENOENT');
+      if (!inode || chain.includes(inode.parent)) throw new StaleError('the directories above are moving');
+      if (seen.has(inode.parent)) common = inode.parent;
+      seen.add(inode.parent);
+      chain.push(inode.parent);
+    }
+    return chains.flatMap((chain) => chain.slice(1, common === undefined ? -1 : chain.indexOf(common)));
+  }
+}

@@ -1,0 +1,81 @@
+import { REPLICA_SERVICE } from '../metadata/index.js';
+import { RpcClient } from '../runtime/index.js';
+import { Counters, type MountContext } from './context.js';
+import { BlockCache } from './data/block-cache.js';
+import { Compactor } from './data/compactor.js';
+import { FileReads } from './data/file-reads.js';
+import { FileWrites } from './data/file-writes.js';
+import { Prefetcher } from './data/prefetcher.js';
+import { Space } from './data/space.js';
+import { Dispatcher } from './dispatcher.js';
+import { Fetcher } from './fetcher.js';
+import { FileLocks } from './file-locks.js';
+import { Homes } from './homes.js';
+import { KernelAnswers } from './kernel-answers.js';
+import { Listings } from './listings.js';
+import { LocalCommands } from './local-commands.js';
+import { Names } from './names.js';
+import { OpenFiles } from './open-files.js';
+import { Operation, Waits } from './operation.js';
+import { PlacementRules } from './placement-rules.js';
+import { Reader } from './reader.js';
+import { RemoteCommands } from './remote-commands.js';
+import { Root } from './root.js';
+import { Sessions } from './session/sessions.js';
+
+export type MountSetup = Pick<MountContext, 'runtime' | 'topology' | 'region' | 'blocks' | 'options'>;
+
+/** Wires the parts of one mount together, each after those that it uses. */
+export class Parts {
+  readonly context: MountContext;
+  readonly waits: Waits;
+  readonly sessions: Sessions;
+  readonly reader: Reader;
+  readonly dispatcher: Dispatcher;
+  readonly rules: PlacementRules;
+  readonly space: Space;
+  readonly answers: KernelAnswers;
+  readonly root: Root;
+  readonly names: Names;
+  readonly listings: Listings;
+  readonly reads: FileReads;
+  readonly writes: FileWrites;
+  readonly locks: FileLocks;
+
+  constructor(setup: MountSetup) {
+    const { runtime, options } = setup;
+    const counters = new Counters();
+    const context = (this.context = {
+      ...setup,
+      id: runtime.random.id(),
+      usesLeases: options.cache && options.consistency === 'linearizable',
+      counters,
+      vector: [],
+      replicas: new RpcClient(runtime, REPLICA_SERVICE),
+      homes: new Homes(),
+      openFiles: new OpenFiles(),
+      blockCache: new BlockCache(setup.blocks, runtime.clock, counters, options.cache),
+      kernel: undefined,
+    });
+    this.waits = new Waits(runtime, options.giveUpMs);
+    const sessions = (this.sessions = new Sessions(context));
+    const fetcher = new Fetcher(context);
+    const reader = (this.reader = new Reader(context, sessions, fetcher));
+    const remote = new RemoteCommands(context, sessions, reader);
+    const dispatcher = (this.dispatcher = new Dispatcher(context, new LocalCommands(context, sessions, reader, fetcher), remote));
+    this.rules = new PlacementRules(setup.topology.current);
+    this.space = new Space(context);
+    this.answers = new KernelAnswers(context, sessions);
+    this.root = new Root(runtime.clock, reader);
+    this.names = new Names(context, sessions, reader, dispatcher, this.rules, this.space);
+    this.listings = new Listings(reader, this.answers);
+    this.reads = new FileReads(context, sessions, reader, new Prefetcher(context, fetcher));
+    const compactor = new Compactor(context, sessions, reader, this.reads, remote, () => this.newOperation());
+    this.writes = new FileWrites(context, sessions, reader, dispatcher, this.reads, compactor, this.space);
+    this.locks = new FileLocks(context, sessions, dispatcher);
+  }
+
+  newOperation(): Operation {
+    return new Operation(this.waits);
+  }
+}

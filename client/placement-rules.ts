@@ -1,0 +1,40 @@
+import type { Topology } from '../runtime/index.js';
+import { ROOT_INO } from './file-system.js';
+
+const toName = (text: string): string => Buffer.from(text).toString('latin1');
+
+/** Where the cluster file wants things: the fixed directories in `/`, and the rules by path. */
+export class PlacementRules {
+  private readonly fixed = new Map<string, number>();
+  /** By their last name, so that only a name that some rule ends in costs a walk. */
+  private readonly rules = new Map<string, { parents: string[]; partition: number }[]>();
+
+  constructor({ partitions, rules }: Topology) {
+    for (const { id, directory } of partitions) if (directory !== undefined) this.fixed.set(toName(directory), id);
+    for (const rule of rules) {
+      const parents = rule.path.split('/').filter(Boolean).map(toName);
+      const name = parents.pop();
+      const partition = partitions.find((spec) => spec.name === rule.partition)?.id;
+      if (name === undefined || partition === undefined) continue;
+      this.rules.set(name, [...(this.rules.get(name) ?? []), { parents, partition }]);
+    }
+  }
+
+  /** The partition whose own directory this is. */
+  fixedAt(parent: number, name: string): number | undefined {
+    return parent === ROOT_INO ? this.fixed.get(name) : undefined;
+  }
+
+  mayPlace(name: string): boolean {
+    return this.rules.has(name);
+  }
+
+  async partitionFor(parent: number, name: string, resolve: (parent: number, name: string) => Promise<number | undefined>): Promise<number | undefined> {
+    for (const { parents, partition } of this.rules.get(name) ?? []) {
+      let ino: number | undefined = ROOT_INO;
+      for (const step of parents) ino = ino && (await resolve(ino, step));
+      if (ino === parent) return partition;
+    }
+    return undefined;
+  }
+}

@@ -1,0 +1,236 @@
+import { LRUCache } from 'lru-cache';
+import {
+  chunkAt,
+  chunksBetween,
+  DOT_SLOTS,
+  ENTRIES_IN_PAGE,
+  FsError,
+  isDirectory,
+  MAX_CHUNKS_IN_QUERY,
+  SHARED,
+  sliceExtents,
+  StaleError,
+} from '../metadata/index.js';
+import type { Entry, Extent, Inode, Xattr } from '../proto/generated/namespace.js';
+import type { Facts, Query } from '../proto/generated/session.js';
+import { UNKNOWN, type Listing } from './cache/cached-directory.js';
+import type { CachedInode } from './cache/inode-cache.js';
+import type { MountContext } from './context.js';
+import type { Fetcher } from './fetcher.js';
+import type { Operation } from './operation.js';
+import type { Session } from './session/session.js';
+import type { Sessions } from './session/sessions.js';
+
+const MAX_GUESSES = 1024;
+/** On this miss in a leased directory of one page, all of it is fetched, which answers for missing names too. */
+const MISSES_BEFORE_LISTING = 2;
+
+export interface Named {
+  readonly entry: Entry | undefined;
+  /** Given when it was at hand. */
+  readonly inode: Inode | undefined;
+}
+
+export interface FileRange {
+  readonly inode: Inode;
+  readonly extents: readonly Extent[];
+}
+
+/** A question that either the cache or a replica can answer. */
+interface Question<T> {
+  readonly query: Query;
+  /** Undefined if the cache does not know. Facts that the primary has just vouched for may fill a gap. */
+  fromCache(cached: CachedInode, session: Session, vouchedFor?: Facts): T | undefined;
+  fromFacts(facts: Facts, inode: Inode): T;
+}
+
+const GONE = Symbol('gone');
+
+export function extentsInCache(cached: CachedInode, start: number, end: number): Extent[] {
+  const indexes = chunksBetween((cached.inode as Inode).chunkRuns, chunkAt(start), chunkAt(end - 1));
+  const extents: Extent[] = [];
+  for (const index of indexes) extents.push(...sliceExtents(cached.chunks?.get(index) ?? [], start, end));
+  return extents;
+}
+
+/** The read-only execution mode: answers from the cache under a lease, and otherwise from one replica. */
+export class Reader {
+  /** What unleased reads saw last. A command may be built on it, because the replicas check. */
+  private readonly lastInodes = new LRUCache<number, Inode>({ max: MAX_GUESSES });
+  private readonly lastEntries = new LRUCache<string, Named>({ max: MAX_GUESSES });
+
+  constructor(
+    private readonly context: MountContext,
+    private readonly sessions: Sessions,
+    private readonly fetcher: Fetcher,
+  ) {}
+
+  /** The cached record, if the lease on it is good just now. */
+  cached(ino: number): CachedInode | undefined {
+    return this.context.usesLeases ? this.sessions.valid(this.context.homes.of(ino))?.cache.get(ino) : undefined;
+  }
+
+  /** Undefined if it has been reaped, or is yet to be made. */
+  find(operation: Operation, ino: number): Promise<Inode | undefined> {
+    return this.ask<Inode>(operation, {
+      query: { kind: 'inode', ino },
+      fromCache: (cached) => cached.inode,
+      fromFacts: (_facts, inode) => inode,
+    });
+  }
+
+  guessInode(ino: number): Inode | undefined {
+    return this.lastInodes.get(ino);
+  }
+
+  async inode(operation: Operation, ino: number): Promise<Inode> {
+    const known = this.cached(ino)?.inode;
+    if (known) this.context.counters.cacheHits++;
+    return known ?? present(await this.find(operation, ino));
+  }
+
+  async entry(operation: Operation, parent: number, name: string, mayGuess = false): Promise<Named> {
+    const directory = this.cached(parent);
+    const guess = mayGuess && !directory ? this.lastEntries.get(`${parent}/${name}`) : undefined;
+    if (guess) return guess;
+    if (directory?.directory?.get(name) === UNKNOWN && ++directory.directory.lookupMisses === MISSES_BEFORE_LISTING) {
+      const session = this.sessions.get(this.context.homes.of(parent));
+      const isSmall = (directory.inode as Inode).entries < ENTRIES_IN_PAGE;
+      if (isSmall) await this.fetcher.prefill(operation, session, { kind: 'list', ino: parent, afterSlot: DOT_SLOTS });
+    }
+    const named = await this.ask<Named>(operation, {
+      query: { kind: 'lookup', ino: parent, name },
+      fromCache: (cached, session, vouchedFor) => {
+        const entry = cached.directory?.get(name);
+        if (entry === UNKNOWN) return undefined;
+        const inode = entry && (session.cache.get(entry.ino)?.inode ?? vouchedFor?.children.find(({ ino }) => ino === entry.ino));
+        if (inode) this.context.homes.set(inode.ino, session.partition);
+        return { entry, inode };
+      },
+      fromFacts: ({ entries: [entry], children: [child] }) => {
+        this.lastEntries.set(`${parent}/${name}`, { entry, inode: undefined });
+        return { entry, inode: child };
+      },
+    });
+    if (!named) throw new FsError('ENOENT');
+    return named;
+  }
+
+  /** The entry and its inode, wherever that is. */
+  async lookup(operation: Operation, parent: number, name: string): Promise<Named> {
+    for (let failures = 0; ; await operation.pause(++failures)) {
+      const named = await this.entry(operation, parent, name);
+      const { entry } = named;
+      if (!entry || named.inode) return named;
+      const inode = await this.child(operation, parent, entry);
+      // Either the name has gone since, or it is so new that the other partition has yet to make its inode.
+      if (inode && inode.nlink > 0) return { entry, inode };
+    }
+  }
+
+  async list(operation: Operation, ino: number, afterSlot: number, limit: number): Promise<Listing> {
+    const session = this.sessions.existing(this.context.homes.of(ino));
+    const directory = session?.cache.get(ino);
+    // A replica's listing would lack the changes that we have not sent.
+    if (session && directory && session.cache.isDirty(directory) && !directory.directory?.isComplete) {
+      await operation.wait(session.writeBack.commit(directory.lastBatch), session);
+    }
+    const listing = await this.ask<Listing>(operation, {
+      query: { kind: 'list', ino, afterSlot },
+      fromCache: (cached) => cached.directory?.list(afterSlot, limit),
+      fromFacts: (facts) => ({ entries: facts.entries, isLast: facts.lastPage }),
+    });
+    return listing ?? { entries: [], isLast: true };
+  }
+
+  /** The range may span two chunks at most. */
+  async range(operation: Operation, ino: number, start: number, end: number): Promise<FileRange> {
+    const first = chunkAt(start);
+    const last = chunkAt(end - 1);
+    const range = await this.ask<FileRange>(operation, {
+      query: { kind: 'chunks', ino, first, count: this.cached(ino) ? MAX_CHUNKS_IN_QUERY : last - first + 1 },
+      fromCache: (cached) =>
+        cached.missingChunk(first, last) === undefined ? { inode: cached.inode as Inode, extents: extentsInCache(cached, start, end) } : undefined,
+      fromFacts: ({ chunks }, inode) => ({ inode, extents: chunks.flatMap(({ extents }) => sliceExtents(extents, start, end)) }),
+    });
+    return present(range);
+  }
+
+  async xattrs(operation: Operation, ino: number): Promise<readonly Xattr[]> {
+    const xattrs = await this.ask<readonly Xattr[]>(operation, {
+      query: { kind: 'xattrs', ino },
+      fromCache: (cached) => (cached.inode?.xattrFlags === 0 ? [] : cached.xattrs),
+      fromFacts: (facts) => facts.xattrs,
+    });
+    return present(xattrs);
+  }
+
+  private async child(operation: Operation, parent: number, entry: Entry): Promise<Inode | undefined> {
+    const { homes } = this.context;
+    const directory = this.cached(parent);
+    const session = this.sessions.existing(homes.of(parent));
+    if (directory && session?.partition === homes.of(entry.ino) && session.leases.held.below(directory.path) >= SHARED) {
+      await this.fetcher.prefill(operation, session, { kind: 'inode', ino: entry.ino });
+    }
+    return this.find(operation, entry.ino);
+  }
+
+  private async ask<T>(operation: Operation, question: Question<T>): Promise<T | undefined> {
+    const { homes, counters, options } = this.context;
+    const { query } = question;
+    for (let failures = 0; ; await operation.pause(++failures)) {
+      const partition = homes.of(query.ino);
+      try {
+        let answer: T | typeof GONE | undefined;
+        if (options.consistency === 'causal') {
+          answer = this.take(partition, question, await this.fetcher.readCausally(operation, partition, query));
+        } else {
+          const session = this.sessions.valid(partition) ?? (await this.sessions.ready(operation, partition));
+          const cached = session.isValid ? session.cache.get(query.ino) : undefined;
+          answer = cached && question.fromCache(cached, session);
+          if (answer !== undefined) counters.cacheHits++;
+          else answer = await this.fetch(operation, session, question, cached);
+        }
+        if (answer !== undefined) return answer === GONE ? undefined : answer;
+      } catch (error) {
+        if (!(error instanceof StaleError)) throw error;
+      }
+    }
+  }
+
+  /** The cache is asked again as the facts arrive, since only it has the changes that we have not sent. */
+  private async fetch<T>(operation: Operation, session: Session, question: Question<T>, known: CachedInode | undefined): Promise<T | typeof GONE | undefined> {
+    const { query } = question;
+    const take = (facts: Facts, isLinearizable: boolean): T | typeof GONE | undefined => {
+      const cached = session.cache.get(query.ino);
+      const answer = cached && question.fromCache(cached, session, isLinearizable ? facts : undefined);
+      if (answer !== undefined) return answer;
+      // Of what a lease covers, only a listing is ever too large for the cache.
+      const factsHold = cached ? query.kind === 'list' : isLinearizable;
+      return factsHold ? this.take(session.partition, question, facts) : undefined;
+    };
+    this.context.counters.cacheMisses++;
+    const needsTree = query.kind === 'list' || query.kind === 'lookup';
+    if (known && (!needsTree || session.leases.held.below(known.path) >= SHARED)) {
+      const answer = await this.fetcher.fill(operation, session, query, (facts) => take(facts, false));
+      if (answer !== undefined) return answer;
+    }
+    return this.fetcher.read(operation, session, query, (facts) => take(facts, true));
+  }
+
+  /** Undefined if the inode has moved, and the question must be put again. */
+  private take<T>(partition: number, question: Question<T>, facts: Facts): T | typeof GONE | undefined {
+    const { homes } = this.context;
+    const { inode, movedTo } = facts;
+    if (movedTo !== undefined) homes.set(question.query.ino, movedTo);
+    if (!inode) return movedTo === undefined ? GONE : undefined;
+    for (const child of facts.children) homes.set(child.ino, partition);
+    if (isDirectory(inode)) this.lastInodes.set(inode.ino, inode);
+    return question.fromFacts(facts, inode);
+  }
+}
+
+function present<T>(value: T | undefined): T {
+  if (value === undefined) throw new FsError('ESTALE');
+  return value;
+}

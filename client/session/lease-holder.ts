@@ -1,0 +1,88 @@
+import { EXCLUSIVE, LeaseMap, NO_LEASE, scopeContains, type LeaseMode } from '../../metadata/index.js';
+import type { Grant, LeaseLimit } from '../../proto/generated/session.js';
+import type { CachedInode } from '../cache/inode-cache.js';
+import type { MountContext } from '../context.js';
+import type { Session } from './session.js';
+
+/** The longest that the kernel may keep anything without asking again. */
+const KERNEL_CACHE_MS = 2000;
+/** The kernel starts counting a little after we answer. */
+const KERNEL_MARGIN_MS = 100;
+/** After a refusal, the mount asks for the same exclusive lease again no sooner than this. */
+const REFUSAL_MS = 500;
+const MAX_REFUSALS = 4096;
+
+/** A mount's side of its leases in one partition. */
+export class LeaseHolder {
+  readonly held = new LeaseMap();
+  /** Releases sent on the present connection. */
+  releases = 0;
+  /** Recalls under way. Their leases are still held, so the cache is still right, but nothing new may rely on them. */
+  private readonly ending = new Set<LeaseLimit>();
+  private readonly refusedUntilMs = new Map<number, number>();
+
+  constructor(
+    private readonly context: MountContext,
+    private readonly session: Session,
+  ) {}
+
+  granted({ marks, releases }: Grant): void {
+    if (releases === this.releases) this.held.merge(LeaseMap.fromMarks(marks));
+  }
+
+  /** The mode that something new may rely on. */
+  usable(path: readonly number[]): LeaseMode {
+    return Math.min(this.held.at(path), this.limitOn(path));
+  }
+
+  refused(ino: number): void {
+    if (this.refusedUntilMs.size >= MAX_REFUSALS) this.refusedUntilMs.clear();
+    this.refusedUntilMs.set(ino, this.context.runtime.clock.monotonicMs() + REFUSAL_MS);
+  }
+
+  wasRefused(ino: number): boolean {
+    return (this.refusedUntilMs.get(ino) ?? -Infinity) > this.context.runtime.clock.monotonicMs();
+  }
+
+  /** How long the kernel may cache what we are about to tell it of this inode. Never longer than the lease. */
+  lendToKernel(cached: CachedInode): number {
+    if (!this.context.kernel || this.limitOn(cached.path) === NO_LEASE) return 0;
+    const nowMs = this.context.runtime.clock.monotonicMs();
+    const cacheMs = Math.floor(Math.min(KERNEL_CACHE_MS, this.session.validUntilMs - nowMs - KERNEL_MARGIN_MS));
+    if (cacheMs <= 0) return 0;
+    cached.kernelUntilMs = nowMs + KERNEL_CACHE_MS + KERNEL_MARGIN_MS;
+    return cacheMs;
+  }
+
+  /** An open file may be mapped, and mapped pages have no time-out. */
+  isInKernel(cached: CachedInode): boolean {
+    return cached.kernelUntilMs > this.context.runtime.clock.monotonicMs() || this.context.openFiles.isOpen(cached.ino);
+  }
+
+  async invalidateKernel(records: readonly CachedInode[]): Promise<void> {
+    const inos = records.filter((cached) => this.isInKernel(cached)).map(({ ino }) => ino);
+    if (inos.length > 0) await this.context.kernel?.invalidate(inos);
+  }
+
+  /** In this order: stop relying on the lease, flush what relied on it, clear the kernel, forget, and only then say so. */
+  async release(limit: LeaseLimit): Promise<void> {
+    const { cache, writeBack, link } = this.session;
+    this.ending.add(limit);
+    const records = cache.within(limit.scope);
+    await writeBack.commit(records.reduce((last, cached) => Math.max(last, cached.lastBatch), 0));
+    if (limit.mode === NO_LEASE) {
+      await this.invalidateKernel(records);
+      for (const cached of cache.within(limit.scope)) cache.drop(cached);
+    }
+    this.held.lower(limit.scope, limit.mode);
+    this.ending.delete(limit);
+    if (link.isUp) this.releases++;
+    link.send({ kind: 'release', scope: limit.scope, mode: limit.mode });
+  }
+
+  private limitOn(path: readonly number[]): LeaseMode {
+    let mode = EXCLUSIVE;
+    if (this.ending.size > 0) for (const limit of this.ending) if (scopeContains(limit.scope, path)) mode = Math.min(mode, limit.mode);
+    return mode;
+  }
+}

@@ -1,0 +1,137 @@
+import { partitionOf, SESSION_SERVICE } from '../../metadata/index.js';
+import { ToMount, ToPrimary, type Hello, type Welcome } from '../../proto/generated/session.js';
+import { every, type Connection, type Timer } from '../../runtime/index.js';
+import type { MountContext } from '../context.js';
+
+const WATCH_MS = 200;
+/** After this much silence, with an answer due, the other voters are asked whether one of them has taken over. */
+const SUSPECT_MS = 400;
+/** After this much, with a hello or a renewal unanswered, the connection is given up. */
+const ABANDON_MS = 4000;
+const MAX_RETRY_MS = 500;
+const WARN_EVERY_MS = 5000;
+
+export interface LinkListener {
+  hello(): Pick<Hello, 'session' | 'token' | 'marks'>;
+  /** Whatever was sent before may have been lost. */
+  welcomed(welcome: Welcome, helloAtMs: number): void;
+  message(message: ToMount): void;
+  isWaiting(): boolean;
+}
+
+/** Finds a partition's primary, stays connected to it, and follows it when it changes. Never goes back to an earlier one. */
+export class PrimaryLink {
+  /** The node being tried, or in use. */
+  node = '';
+  isUp = false;
+  lastFailure: Error | undefined;
+  private connection: Connection | undefined;
+  private reign = 0;
+  private failures = 0;
+  private quietSinceMs = 0;
+  private warnedAtMs = 0;
+  private replyIsOwed = false;
+  private isPolling = false;
+  private retry: Timer | undefined;
+  private readonly watchdog: Timer;
+
+  constructor(
+    private readonly context: MountContext,
+    private readonly partition: number,
+    private readonly listener: LinkListener,
+  ) {
+    const { clock } = context.runtime;
+    this.warnedAtMs = clock.monotonicMs();
+    this.watchdog = every(clock, WATCH_MS, () => this.watch());
+    this.retry = clock.after(0, () => this.connect(this.voters[0] as string));
+  }
+
+  send(message: ToPrimary): void {
+    if (!this.isUp) return;
+    if (message.kind === 'renew' && !this.replyIsOwed) {
+      if (!this.listener.isWaiting()) this.quietSinceMs = this.context.runtime.clock.monotonicMs();
+      this.replyIsOwed = true;
+    }
+    this.connection?.send(ToPrimary.encode(message));
+  }
+
+  close(): void {
+    this.watchdog.cancel();
+    this.disconnect();
+  }
+
+  private get voters(): readonly string[] {
+    return partitionOf(this.context.topology.current, this.partition).voters;
+  }
+
+  private disconnect(): void {
+    this.retry?.cancel();
+    this.connection?.close();
+    this.connection = undefined;
+    this.isUp = false;
+  }
+
+  private connect(node: string): void {
+    const { runtime, id, region } = this.context;
+    this.disconnect();
+    this.node = node;
+    const helloAtMs = (this.quietSinceMs = runtime.clock.monotonicMs());
+    this.replyIsOwed = true;
+    this.connection = runtime.network.connect(node, SESSION_SERVICE, {
+      message: (bytes) => this.receive(ToMount.decode(bytes), helloAtMs),
+      closed: (reason) => this.tryAnother(reason),
+    });
+    const hello = { ...this.listener.hello(), partition: this.partition, mount: id, region, reign: this.reign };
+    this.connection.send(ToPrimary.encode({ kind: 'hello', ...hello }));
+  }
+
+  private receive(message: ToMount, helloAtMs: number): void {
+    this.quietSinceMs = this.context.runtime.clock.monotonicMs();
+    if (message.kind === 'redirect') return this.tryAnother(new Error(`${this.node} knows of no working primary`), message.primary);
+    if (message.kind === 'renewed' || message.kind === 'welcome') this.replyIsOwed = false;
+    if (message.kind !== 'welcome') return this.listener.message(message);
+    this.isUp = true;
+    this.failures = 0;
+    this.reign = message.reign;
+    this.listener.welcomed(message, helloAtMs);
+  }
+
+  private tryAnother(reason: Error, hint?: string): void {
+    const { clock, log } = this.context.runtime;
+    const { voters } = this;
+    if (this.failures++ === 0) this.warnedAtMs = clock.monotonicMs();
+    this.lastFailure = reason;
+    this.disconnect();
+    if (clock.monotonicMs() - this.warnedAtMs > WARN_EVERY_MS) {
+      this.warnedAtMs = clock.monotonicMs();
+      const partition = partitionOf(this.context.topology.current, this.partition).name;
+      log.warn({ partition, voters, reason: reason.message }, 'no primary in reach: calls wait until most voters are back');
+    }
+    // Hints can point at a dead node for a while, so now and then take the next voter instead.
+    const next = hint !== undefined && this.failures % 8 !== 0 ? hint : voters[(voters.indexOf(this.node) + 1) % voters.length];
+    const delayMs = this.failures <= 2 ? 0 : Math.min(MAX_RETRY_MS, 5 * this.failures);
+    this.retry = clock.after(delayMs, () => this.connect(next as string));
+  }
+
+  private watch(): void {
+    const nowMs = this.context.runtime.clock.monotonicMs();
+    if (!this.connection || !(this.replyIsOwed || this.listener.isWaiting())) {
+      this.quietSinceMs = nowMs;
+    } else if (this.replyIsOwed && nowMs - this.quietSinceMs > ABANDON_MS) {
+      this.tryAnother(new Error(`${this.node} does not answer`));
+    } else if (nowMs - this.quietSinceMs > SUSPECT_MS && !this.isPolling) {
+      this.lookForSuccessor();
+    }
+  }
+
+  private lookForSuccessor(): void {
+    const { connection } = this;
+    const ask = async (node: string): Promise<void> => {
+      const { status } = await this.context.replicas.call(node, { partition: this.partition }, SUSPECT_MS);
+      const isBetter = status?.leading && status.reign >= this.reign + (this.isUp ? 1 : 0);
+      if (isBetter && this.connection === connection) this.connect(node);
+    };
+    this.isPolling = true;
+    void Promise.allSettled(this.voters.filter((node) => node !== this.node).map(ask)).then(() => (this.isPolling = false));
+  }
+}

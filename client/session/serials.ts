@@ -1,0 +1,32 @@
+import { inoOf, MAX_SERIALS_RESERVED, SERIALS_WITH_SESSION } from '../../metadata/index.js';
+import type { Session } from './session.js';
+
+/** The inode numbers that a session has reserved. More are fetched before they run out, in growing ranges. */
+export class Serials {
+  private readonly ranges: { next: number; end: number }[] = [];
+  private rangeSize = SERIALS_WITH_SESSION;
+  private refilling: Promise<void> | undefined;
+
+  constructor(private readonly session: Session) {}
+
+  add(first: number, count: number): void {
+    this.ranges.push({ next: first, end: first + count });
+  }
+
+  /** Undefined if the caller must wait for `refill`. */
+  take(): number | undefined {
+    const range = this.ranges[0];
+    if (!range) return undefined;
+    const serial = range.next++;
+    if (range.next === range.end) this.ranges.shift();
+    else if (this.ranges.length === 1 && range.end - range.next < this.rangeSize * 0.75) this.refill().catch(() => undefined);
+    return inoOf(this.session.partition, serial);
+  }
+
+  refill(): Promise<void> {
+    const count = Math.min(MAX_SERIALS_RESERVED, 4 * this.rangeSize);
+    return (this.refilling ??= this.session
+      .ask({ kind: 'reserveInodes', count }, ({ serial }) => this.add(serial, (this.rangeSize = count)))
+      .finally(() => (this.refilling = undefined)));
+  }
+}

@@ -1,0 +1,68 @@
+import { partitionOf } from '../../metadata/index.js';
+import { every, type Timer } from '../../runtime/index.js';
+import type { MountContext } from '../context.js';
+import type { Operation } from '../operation.js';
+import { Session } from './session.js';
+
+/** A session with another region's partition is given up after this long unused, so that region need not reach us. */
+const IDLE_MS = 30_000;
+
+/** A mount's sessions: one for each partition, opened when first needed and again after each ends. */
+export class Sessions {
+  private readonly sessions = new Map<number, Session>();
+  private readonly used = new Set<number>();
+  private readonly sweeper: Timer;
+  private closed = false;
+
+  constructor(private readonly context: MountContext) {
+    this.sweeper = every(context.runtime.clock, IDLE_MS, () => this.leaveIdle());
+  }
+
+  all(): Session[] {
+    return [...this.sessions.values()];
+  }
+
+  /** The session as it stands, valid or not, without opening one. */
+  existing(partition: number): Session | undefined {
+    return this.sessions.get(partition);
+  }
+
+  get(partition: number): Session {
+    this.used.add(partition);
+    let session = this.sessions.get(partition);
+    if (!session || (session.isEnded && !this.closed)) this.sessions.set(partition, (session = new Session(this.context, partition)));
+    return session;
+  }
+
+  /** Spares the common case a promise: `sessions.valid(p) ?? (await sessions.ready(operation, p))`. */
+  valid(partition: number): Session | undefined {
+    const session = this.get(partition);
+    return session.isValid ? session : undefined;
+  }
+
+  async ready(operation: Operation, partition: number): Promise<Session> {
+    for (;;) {
+      const session = this.get(partition);
+      if (session.isValid) return session;
+      await operation.wait(session.changed.next(), session);
+    }
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    this.sweeper.cancel();
+    await Promise.all(this.all().map((session) => session.leave()));
+  }
+
+  private leaveIdle(): void {
+    const { topology, region, openFiles, homes } = this.context;
+    for (const ino of openFiles.inos()) this.used.add(homes.of(ino));
+    for (const [partition, session] of this.sessions) {
+      const isOurs = partitionOf(topology.current, partition).regions.includes(region);
+      if (isOurs || this.used.has(partition) || session.isWaiting || session.writeBack.dirtyBytes > 0) continue;
+      this.sessions.delete(partition);
+      void session.leave();
+    }
+    this.used.clear();
+  }
+}

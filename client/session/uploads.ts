@@ -1,0 +1,58 @@
+import { BlockError, type BlockId } from '../../datastore/index.js';
+import { FsError, StaleError } from '../../metadata/index.js';
+import { sleep } from '../../runtime/index.js';
+import { placementOf, type MountContext } from '../context.js';
+import type { Session } from './session.js';
+
+const MAX_RETRY_MS = 1000;
+
+/**
+ * A session's new blocks. An id is PARTITION.SESSION.NUMBER, and only commands of that session may name it first.
+ * So the garbage collector can tell from the session's floor that an unnamed block will stay unnamed.
+ */
+export class Uploads {
+  private lastNumber = 0;
+  private readonly unnamed = new Map<BlockId, number>();
+
+  constructor(
+    private readonly context: MountContext,
+    private readonly session: Session,
+  ) {}
+
+  /** Every block below this number is named or abandoned. */
+  get floor(): number {
+    return this.unnamed.values().next().value ?? this.lastNumber + 1;
+  }
+
+  /** What `allocate` will return next. */
+  get nextId(): BlockId {
+    return `${this.session.partition}.${this.session.id}.${this.lastNumber + 1}`;
+  }
+
+  allocate(): BlockId {
+    const id = this.nextId;
+    this.unnamed.set(id, ++this.lastNumber);
+    return id;
+  }
+
+  /** The block has been named, or never will be. */
+  settle(id: BlockId): void {
+    this.unnamed.delete(id);
+  }
+
+  /** Tries until the block is durable. ENOSPC if there is no room, and stale once it is no longer wanted. */
+  async store(id: BlockId, data: Buffer): Promise<void> {
+    const { blocks, topology, runtime } = this.context;
+    for (let failures = 0; !this.session.isEnded && this.unnamed.has(id); failures++) {
+      try {
+        return await blocks.write(id, data, placementOf(topology.current, this.session.partition));
+      } catch (error) {
+        if (!(error instanceof BlockError)) throw error;
+        if (error.reason === 'full') throw new FsError('ENOSPC', error.message);
+        if (failures % 10 === 3) runtime.log.warn({ block: id, reason: error.message }, 'a block cannot be stored yet');
+        await sleep(runtime.clock, Math.min(MAX_RETRY_MS, 20 * 2 ** failures));
+      }
+    }
+    throw new StaleError('the block is no longer wanted');
+  }
+}

@@ -1,0 +1,215 @@
+import { MAX_BLOCK_BYTES, type BlockId } from '../../datastore/index.js';
+import { blockExtent, FsError, joined, StaleError, type Effects } from '../../metadata/index.js';
+import { Commands, type Command, type Extent } from '../../proto/generated/namespace.js';
+import { Signal, type Timer } from '../../runtime/index.js';
+import type { MountContext } from '../context.js';
+import { StagedBlock } from '../data/block-cache.js';
+import type { Session } from './session.js';
+
+/** A batch is sealed at this age, or when it reaches one of these sizes. */
+const SEAL_AFTER_MS = 200;
+const BATCH_COMMANDS = 512;
+const BATCH_PAYLOAD_BYTES = 1 << 20;
+const BATCH_BLOCK_BYTES = 4 << 20;
+/** Writers wait while a partition has this much that is not committed. */
+const MAX_DIRTY_BYTES = 48 << 20;
+const MAX_BATCHES = 24;
+const COMMAND_BYTES = 400;
+
+/** One step in the partition's log, so it is applied whole or not at all. */
+class Batch {
+  readonly commands: Command[] = [];
+  /** The last command to touch each inode. A write may be merged into it. */
+  readonly lastCommand = new Map<number, Command>();
+  readonly changed = new Set<number>();
+  readonly blocks: StagedBlock[] = [];
+  /** The block that each file's next write goes into. */
+  readonly filling = new Map<number, StagedBlock>();
+  payloadBytes = 0;
+  blockBytes = 0;
+  uploading = 0;
+  payload: Buffer | undefined;
+
+  constructor(readonly seq: number) {}
+}
+
+function payloadBytesOf(command: Command): number {
+  if (command.kind === 'write') return COMMAND_BYTES + command.extent.inline.length;
+  if (command.kind === 'setXattr') return COMMAND_BYTES + (command.value?.length ?? 0);
+  if (command.kind === 'make') return COMMAND_BYTES + 2 * command.target.length + command.inherited.defaultAcl.length;
+  return COMMAND_BYTES;
+}
+
+/**
+ * Commands that the mount has applied under exclusive leases, on their way to the partition. Batches go in order, each
+ * once its blocks are durable, so a crash loses only a suffix and never leaves a name for a block that is missing.
+ */
+export class WriteBack {
+  committed = 0;
+  dirtyBytes = 0;
+  /** Notified when a batch is committed or the session ends. */
+  readonly progress = new Signal();
+  private open = new Batch(1);
+  private readonly sealed: Batch[] = [];
+  private sentUpTo = 0;
+  private timer: Timer | undefined;
+
+  constructor(
+    private readonly context: MountContext,
+    private readonly session: Session,
+  ) {}
+
+  get isFull(): boolean {
+    return this.dirtyBytes >= MAX_DIRTY_BYTES || this.sealed.length >= MAX_BATCHES;
+  }
+
+  get isSending(): boolean {
+    return this.sentUpTo > this.committed;
+  }
+
+  /** The newest batch that has anything in it. */
+  get last(): number {
+    return this.open.commands.length > 0 ? this.open.seq : this.open.seq - 1;
+  }
+
+  /** Where `add` will put the bytes of a write. */
+  extentFor(ino: number, offset: number, length: number): Extent {
+    const block = this.open.filling.get(ino);
+    if (block && block.length + length <= MAX_BLOCK_BYTES) return blockExtent(offset, length, block.id, block.length);
+    return blockExtent(offset, length, this.session.uploads.nextId, 0);
+  }
+
+  /** Returns the batch that will carry the command. `data` goes with a write whose extent came from `extentFor`. */
+  add(command: Command, effects: Effects, touched: readonly number[], data?: Buffer): number {
+    const batch = this.open;
+    if (data && command.kind === 'write' && command.extent.block) this.stage(batch, command.ino, command.extent.block, data);
+    if (!this.merge(batch, command)) {
+      batch.commands.push(command);
+      for (const ino of touched) batch.lastCommand.set(ino, command);
+    }
+    if (command.kind !== 'setLock') for (const { ino } of effects.inodes) batch.changed.add(ino);
+    const bytes = payloadBytesOf(command);
+    batch.payloadBytes += bytes;
+    this.dirtyBytes += bytes;
+    const isLarge = batch.payloadBytes >= BATCH_PAYLOAD_BYTES || batch.blockBytes >= BATCH_BLOCK_BYTES;
+    if (isLarge || batch.commands.length >= BATCH_COMMANDS) this.seal();
+    else this.timer ??= this.context.runtime.clock.after(SEAL_AFTER_MS, () => this.seal());
+    return batch.seq;
+  }
+
+  /** Resolves once the batch is committed, or lost. A loss has by then been noted on the files concerned. */
+  async commit(seq: number): Promise<void> {
+    if (seq >= this.open.seq) this.seal();
+    while (this.committed < seq && !this.session.isEnded) await this.progress.next();
+  }
+
+  committedUpTo(seq: number): void {
+    for (let batch; (batch = this.sealed[0]) && batch.seq <= seq; ) {
+      this.committed = batch.seq;
+      this.sealed.shift();
+      this.retire(batch, true);
+    }
+    this.progress.notify();
+  }
+
+  resend(): void {
+    this.sentUpTo = this.committed;
+    this.send();
+  }
+
+  abandon(): void {
+    this.timer?.cancel();
+    const lost = [...this.sealed.splice(0), this.open];
+    this.open = new Batch(this.open.seq);
+    const inos = lost.flatMap(({ changed }) => [...changed]);
+    if (inos.length > 0) {
+      this.context.runtime.log.error({ partition: this.session.name, inodes: new Set(inos).size }, 'unsynced changes may be lost');
+      this.context.openFiles.writesLost(inos, 'EIO');
+    }
+    for (const batch of lost) this.retire(batch, false);
+    this.progress.notify();
+  }
+
+  private merge(batch: Batch, command: Command): boolean {
+    if (command.kind !== 'write') return false;
+    const last = batch.lastCommand.get(command.ino);
+    const extent = last?.kind === 'write' && joined(last.extent, command.extent);
+    if (!extent) return false;
+    last.extent = extent;
+    last.time = command.time;
+    last.dropPrivileges ||= command.dropPrivileges;
+    last.merged++;
+    return true;
+  }
+
+  private stage(batch: Batch, ino: number, id: BlockId, data: Buffer): void {
+    let block = batch.filling.get(ino);
+    if (block?.id !== id) {
+      if (block) this.upload(batch, block);
+      block = new StagedBlock(this.session.uploads.allocate(), ino);
+      batch.filling.set(ino, block);
+      batch.blocks.push(block);
+      this.context.blockCache.stage(block);
+    }
+    block.append(data);
+    batch.blockBytes += data.length;
+    this.dirtyBytes += data.length;
+    if (block.length < MAX_BLOCK_BYTES) return;
+    batch.filling.delete(ino);
+    this.upload(batch, block);
+  }
+
+  private upload(batch: Batch, block: StagedBlock): void {
+    batch.uploading++;
+    const done = (): void => {
+      if (--batch.uploading === 0) this.send();
+    };
+    this.session.uploads.store(block.id, block.bytes()).then(done, (error: unknown) => {
+      if (error instanceof StaleError) return;
+      this.lose(batch, block, error);
+      done();
+    });
+  }
+
+  /** Later commands still go through, or nothing could be deleted to make room. The bytes read as EIO, never as zeros. */
+  private lose(batch: Batch, block: StagedBlock, error: unknown): void {
+    this.context.runtime.log.error({ ino: block.ino, err: error }, 'a block could not be stored, so its bytes are lost');
+    this.context.openFiles.writesLost([block.ino], error instanceof FsError ? 'ENOSPC' : 'EIO');
+    this.context.blockCache.unstage(block, false);
+    for (const command of batch.commands) {
+      if (command.kind !== 'write' || command.extent.block !== block.id) continue;
+      command.extent = blockExtent(command.extent.offset, command.extent.length, '', 0);
+    }
+  }
+
+  private seal(): void {
+    const batch = this.open;
+    this.timer?.cancel();
+    this.timer = undefined;
+    if (batch.commands.length === 0) return;
+    this.open = new Batch(batch.seq + 1);
+    this.sealed.push(batch);
+    for (const block of batch.filling.values()) this.upload(batch, block);
+    this.send();
+  }
+
+  private send(): void {
+    const { link, id } = this.session;
+    for (const batch of this.sealed) {
+      if (batch.seq <= this.sentUpTo) continue;
+      if (batch.uploading > 0 || !link.isUp) return;
+      batch.payload ??= Commands.encode({ all: batch.commands });
+      this.sentUpTo = batch.seq;
+      this.context.counters.messages++;
+      link.send({ kind: 'batch', session: id, seq: batch.seq, commands: batch.payload, vector: this.context.vector });
+    }
+  }
+
+  private retire(batch: Batch, isCommitted: boolean): void {
+    this.dirtyBytes -= batch.payloadBytes + batch.blockBytes;
+    for (const block of batch.blocks) {
+      this.session.uploads.settle(block.id);
+      this.context.blockCache.unstage(block, isCommitted);
+    }
+  }
+}

@@ -1,0 +1,63 @@
+import type { Command } from '../../proto/generated/namespace.js';
+
+/**
+ * What a command touches. It decides where the command is sent and so its execution mode, which leases are
+ * recalled for it, and which other commands it can overtake.
+ */
+export interface Footprint {
+  /** Inodes that it changes as a whole. */
+  readonly inodes: readonly number[];
+  /** Names that it changes. The rest of their directories may change around it. */
+  readonly names: readonly { readonly parent: number; readonly name: string }[];
+  /** Inodes that it only reads. */
+  readonly reads: readonly number[];
+}
+
+const NONE: readonly never[] = [];
+
+export function footprintOfInode(ino: number): Footprint {
+  return { inodes: [ino], names: NONE, reads: NONE };
+}
+
+/** An inode that a command makes is not in its footprint: nobody else can know of it yet. */
+export function footprintOf(command: Command): Footprint {
+  switch (command.kind) {
+    case 'make':
+      if (command.name === undefined) return { inodes: NONE, names: NONE, reads: [command.parent] };
+      return { inodes: NONE, names: [{ parent: command.parent, name: command.name }], reads: NONE };
+    case 'link':
+    case 'remove':
+      return { inodes: [command.ino], names: [command], reads: NONE };
+    case 'rename': {
+      const { from, to } = command;
+      return { inodes: to.ino === 0 ? [from.ino] : [from.ino, to.ino], names: [from, to], reads: command.ancestors };
+    }
+    case 'clone':
+      return { inodes: [command.ino], names: NONE, reads: [command.source] };
+    case 'setAttributes':
+    case 'setXattr':
+    case 'write':
+    case 'allocate':
+    case 'compact':
+    case 'setLock':
+      return footprintOfInode(command.ino);
+  }
+}
+
+/** The inodes whose records it changes. */
+export function writtenBy(footprint: Footprint): readonly number[] {
+  if (footprint.names.length === 0) return footprint.inodes;
+  return [...footprint.inodes, ...footprint.names.map(({ parent }) => parent)];
+}
+
+export function touchedBy(footprint: Footprint): readonly number[] {
+  return footprint.reads.length === 0 ? writtenBy(footprint) : [...writtenBy(footprint), ...footprint.reads];
+}
+
+export function footprintsConflict(a: Footprint, b: Footprint): boolean {
+  return (
+    a.inodes.some((ino) => touchedBy(b).includes(ino)) ||
+    b.inodes.some((ino) => touchedBy(a).includes(ino)) ||
+    a.names.some((x) => b.names.some((y) => x.parent === y.parent && x.name === y.name))
+  );
+}

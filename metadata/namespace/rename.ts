@@ -1,0 +1,73 @@
+import type { Entry, Rename, RenameEnd } from '../../proto/generated/namespace.js';
+import { FsError } from '../errno.js';
+import { StaleError, type Effects } from './effects.js';
+import { isFixed, S_IFDIR } from './inode.js';
+import { checkName, dropEntry, dropLink, editDirectory, putEntry, touchDirectory } from './names.js';
+
+/** A directory and those above it, as far up as the command's footprint lets us follow their parents. */
+function chainFrom(start: number, command: Rename, effects: Effects): number[] {
+  const readable = new Set([command.from.parent, command.to.parent, ...command.ancestors]);
+  const chain = [start];
+  for (let ino = start; !isFixed(ino) && readable.delete(ino); ) {
+    ino = effects.read(ino).parent;
+    chain.push(ino);
+  }
+  return chain;
+}
+
+/** Whether `end`'s inode is `directory` or lies above it. Nothing above their common ancestor matters. */
+function encloses(end: RenameEnd, directory: number, command: Rename, effects: Effects): boolean {
+  const aboveEnd = new Set(chainFrom(end.parent, command, effects));
+  for (const ino of chainFrom(directory, command, effects)) {
+    if (ino === end.ino) return true;
+    if (aboveEnd.has(ino) || isFixed(ino)) return false;
+  }
+  throw new StaleError('the directories above have moved');
+}
+
+function checkRename(command: Rename, source: Entry, target: Entry | undefined, effects: Effects): void {
+  const { from, to, mode } = command;
+  if (isFixed(source.ino) || (target && isFixed(target.ino))) throw new FsError('EBUSY');
+  if (from.parent !== to.parent) {
+    if (source.type === S_IFDIR && encloses(from, to.parent, command, effects)) throw new FsError('EINVAL');
+    if (target?.type === S_IFDIR && encloses(to, from.parent, command, effects)) {
+      throw new FsError(mode === 'exchange' ? 'EINVAL' : 'ENOTEMPTY');
+    }
+  }
+  if (target && mode !== 'exchange' && (source.type === S_IFDIR) !== (target.type === S_IFDIR)) {
+    throw new FsError(source.type === S_IFDIR ? 'ENOTDIR' : 'EISDIR');
+  }
+}
+
+function arrive(end: RenameEnd, entry: Entry, parent: number, command: Rename, effects: Effects): void {
+  const inode = effects.edit(end.ino);
+  inode.ctime = command.time;
+  inode.boundFor = end.boundFor ?? inode.boundFor;
+  if (entry.type === S_IFDIR) inode.parent = parent;
+}
+
+export function rename(command: Rename, effects: Effects): void {
+  const { from, to, mode, time } = command;
+  checkName(to.name);
+  const fromParent = editDirectory(effects, from.parent);
+  const toParent = editDirectory(effects, to.parent);
+  const source = effects.view.entry(from.parent, from.name);
+  const target = effects.view.entry(to.parent, to.name);
+  if (!source || (!target && mode === 'exchange')) throw new FsError('ENOENT');
+  if (target && mode === 'noreplace') throw new FsError('EEXIST');
+  if (source.ino !== from.ino || (target?.ino ?? 0) !== to.ino) throw new StaleError('a name leads elsewhere now');
+  if (source.ino === target?.ino) return;
+  checkRename(command, source, target, effects);
+
+  if (target && mode === 'exchange') {
+    putEntry(effects, fromParent, from.name, target, source);
+    arrive(to, target, from.parent, command, effects);
+  } else {
+    if (target) dropLink(effects.edit(target.ino), time);
+    dropEntry(effects, fromParent, source);
+  }
+  putEntry(effects, toParent, to.name, source, target);
+  arrive(from, source, to.parent, command, effects);
+  touchDirectory(fromParent, time);
+  touchDirectory(toParent, time);
+}

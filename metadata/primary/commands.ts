@@ -1,0 +1,78 @@
+import type { Outcome } from '../../proto/generated/namespace.js';
+import { Submission, type Batch, type Part } from '../../proto/generated/partition.js';
+import type { Submit } from '../../proto/generated/session.js';
+import { conflictKeysOf } from '../inbox.js';
+import { footprintOf, STALE, touchedBy } from '../namespace/index.js';
+import { partitionOf } from '../services.js';
+import { awaitsBeginning, partIn } from '../state/crossing.js';
+import type { Leases } from './leases.js';
+import type { Mount, Mounts } from './mounts.js';
+import type { Reign } from './reign.js';
+
+/** Admits commands to the log. Conflicting leases are recalled first, because their holders' flushes need that log. */
+export class Commands {
+  constructor(
+    private readonly reign: Reign,
+    private readonly mounts: Mounts,
+    private readonly leases: Leases,
+  ) {}
+
+  /** A batch needs no admission: its mount keeps the leases for it until it is committed. */
+  writeBack(mount: Mount, batch: Batch): void {
+    const { sessions, header } = this.reign.state;
+    const lastBatch = sessions.get(mount.session)?.lastBatch ?? 0;
+    if (batch.seq <= lastBatch) mount.send({ kind: 'committed', seq: lastBatch, position: header.position });
+    else this.reign.send({ ...batch, kind: 'batch' });
+  }
+
+  submit(mount: Mount, { submission, relay }: Submit): void {
+    const { state } = this.reign;
+    const part = partIn(submission, state.partition) as Part;
+    const earlier = state.sessions.outcome(part);
+    if (earlier) return this.settled(part, earlier, true);
+    if (submission.parts.length > 1) return relay ? this.relay(submission) : undefined;
+    if (mount.running.has(part.seq) || !state.sessions.mayRun(part)) return;
+    mount.running.add(part.seq);
+    this.reign.spawn(() => this.admit(submission).finally(() => mount.running.delete(part.seq)));
+  }
+
+  settled(part: Part, outcome: Outcome, replayed: boolean): void {
+    const mount = this.mounts.get(part.session);
+    mount?.send({ kind: 'settled', seq: part.seq, outcome, position: this.reign.state.header.position, replayed });
+    const lockHolder = outcome.conflict && this.mounts.get(outcome.conflict.session);
+    if (lockHolder) lockHolder.inTheWay = true;
+  }
+
+  /**
+   * Orders a command, or the beginning of one that crosses partitions. The sender's own leases are left alone:
+   * it uses none of them for these inodes until it has the outcome.
+   */
+  admit(submission: Submission): Promise<void> {
+    const { reign, leases } = this;
+    const { state } = reign;
+    const part = partIn(submission, state.partition) as Part;
+    const crosses = submission.parts.length > 1;
+    const footprint = footprintOf(submission.command);
+    return leases.claiming(part.session, async (claim) => {
+      while (crosses ? awaitsBeginning(state, submission) : state.sessions.mayRun(part)) {
+        const isBlocked = state.intents.blocks(footprint);
+        // An inode that is not here has no known lease path, so nothing could be recalled if it arrived first.
+        if (!crosses && !isBlocked && touchedBy(footprint).some((ino) => !state.inode(ino))) return this.settled(part, STALE, false);
+        claim.needs = isBlocked ? [] : leases.needsOf(footprint);
+        if (isBlocked || !leases.clearWay(claim)) await reign.changed();
+        else if ((await reign.order({ ...submission, kind: 'submission' })).kind !== 'blocked') return;
+      }
+    });
+  }
+
+  private relay(submission: Submission): void {
+    const { replica, state } = this.reign;
+    if (!awaitsBeginning(state, submission) || replica.inbox.has(submission)) return;
+    const topology = replica.options.topology.current;
+    replica.member.multicast({
+      destinations: submission.parts.map(({ partition }) => partitionOf(topology, partition).name),
+      keys: conflictKeysOf(submission),
+      payload: Submission.encode(submission),
+    });
+  }
+}

@@ -1,0 +1,144 @@
+import type { Submission } from '../../proto/generated/partition.js';
+import { ToMount, type Hello, type Renew, type ToPrimary } from '../../proto/generated/session.js';
+import { MalformedError } from '../../proto/wire.js';
+import type { Caller, Connection } from '../../runtime/index.js';
+import { LeaseMap } from '../lease-map.js';
+import { canCross, partIn } from '../state/crossing.js';
+import type { Mount } from './mounts.js';
+import type { Primary } from './primary.js';
+import { AbandonedError } from './reign.js';
+
+/** A mount may have this many requests and commands waiting at once. */
+const MAX_IN_PROGRESS = 8192;
+export const MAX_BATCH_BYTES = 3 << 20;
+const MAX_SUBMISSION_BYTES = 3 << 20;
+
+/** One connection from a mount, from its hello on. */
+export class Conversation {
+  /** How many releases have been heard on it. */
+  releases = 0;
+  isClosed = false;
+  private readonly leases: LeaseMap;
+  private welcomed: { mount: Mount; generation: number } | undefined;
+  private asksInProgress = 0;
+
+  constructor(
+    private readonly primary: Primary,
+    hello: Hello,
+    private readonly connection: Connection,
+    readonly caller: Caller,
+  ) {
+    if (hello.region.length > 255) throw new MalformedError('the region name is too long');
+    this.leases = LeaseMap.fromMarks(hello.marks);
+    primary.reign.spawn(() => this.welcome(hello));
+  }
+
+  send(message: ToMount): void {
+    if (!this.isClosed) this.connection.send(ToMount.encode(message));
+  }
+
+  close(): void {
+    this.isClosed = true;
+    this.connection.close();
+    this.primary.conversations.delete(this);
+    const mount = this.welcomed?.mount;
+    if (mount?.conversation === this) mount.conversation = undefined;
+  }
+
+  /** Waits for a change, for as long as there is somebody to answer. */
+  async changed(): Promise<void> {
+    await this.primary.reign.changed();
+    if (this.isClosed) throw new AbandonedError();
+  }
+
+  receive(message: ToPrimary, bytes: number): void {
+    const mount = this.attach();
+    if (!mount) return this.close();
+    const { reign, leases, mounts, requests, commands, orphans } = this.primary;
+    if (this.asksInProgress + mount.running.size > MAX_IN_PROGRESS) throw new MalformedError('too many requests at once');
+    switch (message.kind) {
+      case 'hello':
+        throw new MalformedError('hello was said twice');
+      case 'renew':
+        return reign.spawn(() => this.renew(mount, message));
+      case 'ask':
+        this.asksInProgress++;
+        return reign.spawn(() => requests.answer(this, mount, message).finally(() => this.asksInProgress--));
+      case 'batch':
+        if (this.caller.readOnly) throw new MalformedError('a read-only caller sent a batch');
+        if (message.session !== mount.session || bytes > MAX_BATCH_BYTES) throw new MalformedError('a batch is not valid');
+        return commands.writeBack(mount, message);
+      case 'submit':
+        this.checkSubmission(message.submission, mount, bytes);
+        return commands.submit(mount, message);
+      case 'release':
+        this.releases++;
+        return leases.released(mount, message);
+      case 'inUse':
+        return orphans.heard(mount, message);
+      case 'goodbye':
+        return mounts.close(mount);
+    }
+  }
+
+  private checkSubmission(submission: Submission, mount: Mount, bytes: number): void {
+    const { replica } = this.primary.reign;
+    const { partitions } = replica.options.topology.current;
+    if (this.caller.readOnly && submission.command.kind !== 'setLock') throw new MalformedError('a read-only caller sent a command');
+    const isValid =
+      bytes <= MAX_SUBMISSION_BYTES &&
+      partIn(submission, replica.partition)?.session === mount.session &&
+      submission.parts.every(({ partition }) => partition < partitions.length) &&
+      (submission.parts.length === 1 || canCross(submission));
+    if (!isValid) throw new MalformedError('a command is not valid');
+  }
+
+  private async welcome(hello: Hello): Promise<void> {
+    const { reign, mounts } = this.primary;
+    let { session } = hello;
+    let serial = 0;
+    if (session === 0) {
+      const opened = await reign.order({ kind: 'openSession', token: hello.token, mount: hello.mount, region: hello.region });
+      if (opened.kind !== 'opened') return this.close();
+      ({ session, serial } = opened);
+    }
+    const mount = mounts.get(session);
+    const isRenewed = mount !== undefined && mounts.renew(mount);
+    // Only the current primary may extend a lease, or say that a session has ended.
+    if (!(await reign.replica.member.confirmPrimary())) return this.close();
+    reign.check();
+    const record = reign.state.sessions.get(session);
+    if (!record) this.send({ kind: 'ended' });
+    if (!record || !isRenewed || record.mount !== hello.mount) return this.close();
+    this.welcomed = { mount, generation: ++this.primary.lastGeneration };
+    const { lastBatch } = record;
+    const { leaseMs } = reign.replica.options;
+    this.send({ kind: 'welcome', session, reign: reign.number, leaseMs, lastBatch, position: reign.state.header.position, serial });
+  }
+
+  /**
+   * A hello may be an old one that the mount gave up on. Only its next message shows that it has turned to this
+   * primary, so that is when its leases count as reclaimed.
+   */
+  private attach(): Mount | undefined {
+    if (!this.welcomed || this.isClosed) return undefined;
+    const { mount, generation } = this.welcomed;
+    if (mount.conversation === this) return mount;
+    if (generation < mount.generation || this.primary.mounts.get(mount.session) !== mount) return undefined;
+    mount.conversation?.close();
+    mount.conversation = this;
+    mount.generation = generation;
+    this.primary.mounts.reclaim(mount, this.leases);
+    this.primary.leases.recallAgain(mount);
+    return mount;
+  }
+
+  private async renew(mount: Mount, renewal: Renew): Promise<void> {
+    const { reign, mounts } = this.primary;
+    if (!mounts.renew(mount)) return;
+    if (renewal.blockFloor > (reign.state.sessions.get(mount.session)?.blockFloor ?? Infinity)) {
+      reign.send({ kind: 'blockFloor', session: mount.session, floor: renewal.blockFloor });
+    }
+    if (await reign.replica.member.confirmPrimary()) this.send({ ...renewal, kind: 'renewed' });
+  }
+}

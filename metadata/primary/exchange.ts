@@ -1,0 +1,78 @@
+import type { Part, Submission } from '../../proto/generated/partition.js';
+import type { IntentCall, IntentReply } from '../../proto/generated/peer.js';
+import { RpcClient } from '../../runtime/index.js';
+import { conflictKeysOf } from '../inbox.js';
+import { INTENT_SERVICE, replicasNear } from '../services.js';
+import type { Commands } from './commands.js';
+import type { Reign } from './reign.js';
+
+const CALL_TIMEOUT_MS = 2000;
+const RETRY_MS = 100;
+
+/** Drives commands that cross partitions: begins them in the multicast's order, gathers the votes, and finishes. */
+export class Exchange {
+  private readonly peers: RpcClient<IntentCall, IntentReply>;
+  private readonly beginning = new Set<Submission>();
+  private readonly driven = new Set<string>();
+  /** The replica of each partition that answered last. */
+  private readonly answering = new Map<number, string>();
+
+  constructor(
+    private readonly reign: Reign,
+    private readonly commands: Commands,
+  ) {
+    this.peers = new RpcClient(reign.replica.options.runtime, INTENT_SERVICE);
+  }
+
+  /** Starts whatever can be started. Everything here can be done again by the next primary. */
+  advance(): void {
+    const { reign, beginning, driven } = this;
+    const keysAhead = new Set<string>();
+    for (const submission of reign.replica.inbox.waiting.values()) {
+      const keys = conflictKeysOf(submission);
+      if (!beginning.has(submission) && !keys.some((key) => keysAhead.has(key))) {
+        beginning.add(submission);
+        reign.spawn(() => this.commands.admit(submission).finally(() => beginning.delete(submission)));
+      }
+      for (const key of keys) keysAhead.add(key);
+    }
+    for (const id of reign.state.intents.ids()) {
+      if (driven.has(id)) continue;
+      driven.add(id);
+      reign.spawn(() => this.drive(id).finally(() => driven.delete(id)));
+    }
+  }
+
+  close(): void {
+    this.peers.close();
+  }
+
+  private async drive(id: string): Promise<void> {
+    const { reign } = this;
+    const intent = reign.state.intents.get(id);
+    if (!intent) return;
+    const others = intent.submission.parts.filter(({ partition }) => partition !== reign.state.partition);
+    if (intent.phase !== 'settled') {
+      const replies = await Promise.all(others.map((part) => this.ask(id, part, false)));
+      await reign.order({ kind: 'finish', intent: id, votes: replies.flatMap(({ vote }) => vote ?? []) });
+    }
+    await Promise.all(others.map((part) => this.ask(id, part, true)));
+    await reign.order({ kind: 'forget', intent: id });
+  }
+
+  private async ask(intent: string, part: Part, untilDone: boolean): Promise<IntentReply> {
+    const { runtime, topology } = this.reign.replica.options;
+    for (let attempt = 0; ; attempt++) {
+      const replicas = replicasNear(topology.current, part.partition, topology.regionOf(runtime.node));
+      const first = Math.max(0, replicas.indexOf(this.answering.get(part.partition) ?? ''));
+      const node = replicas[(first + attempt) % replicas.length] as string;
+      const reply = await this.peers.call(node, { intent, part, untilDone }, CALL_TIMEOUT_MS).catch(() => undefined);
+      this.reign.check();
+      if (reply && (reply.done || (reply.vote && !untilDone))) {
+        this.answering.set(part.partition, node);
+        return reply;
+      }
+      if (!reply) await this.reign.sleep(attempt < replicas.length ? 0 : Math.min(attempt * RETRY_MS, CALL_TIMEOUT_MS));
+    }
+  }
+}

@@ -1,0 +1,118 @@
+import type { Inode } from '../../proto/generated/namespace.js';
+import type { Grant, LeaseLimit, Scope } from '../../proto/generated/session.js';
+import { EVERYTHING, EXCLUSIVE, LeaseMap, leftToOthers, NO_LEASE, scopesOverlap, SHARED, type LeaseMode } from '../lease-map.js';
+import { leasePathOf, writtenBy, type Footprint } from '../namespace/index.js';
+import { Contention, keyOfScope } from './contention.js';
+import type { Mount, Mounts } from './mounts.js';
+import type { Reign } from './reign.js';
+
+/** A mount whose lease map grows past this many nodes is asked to give everything back. */
+const MAX_LEASE_MARKS = 65_536;
+
+export interface Need {
+  readonly scope: Scope;
+  readonly mode: LeaseMode;
+}
+
+/** What a request in progress needs. While it stands, no other mount is granted anything that conflicts with it. */
+export interface Claim {
+  readonly session: number;
+  needs: readonly Need[];
+}
+
+export function needOf(inode: Inode, mode: LeaseMode): Need {
+  return { scope: { path: leasePathOf(inode), tree: false }, mode };
+}
+
+const keyOfLimit = ({ scope, mode }: LeaseLimit): string => `${keyOfScope(scope)} ${mode}`;
+
+/** Grants and recalls. The rule: while one mount holds a path exclusively, no other holds it at all. */
+export class Leases {
+  readonly contention = new Contention();
+  grants = 0;
+  recalls = 0;
+  private readonly claims = new Set<Claim>();
+
+  constructor(
+    private readonly reign: Reign,
+    private readonly mounts: Mounts,
+  ) {}
+
+  /** The needs of a command, as far as its inodes are in this partition. */
+  needsOf(footprint: Footprint): Need[] {
+    const need = (ino: number, mode: LeaseMode): Need[] => {
+      const inode = this.reign.state.inode(ino);
+      return inode ? [needOf(inode, mode)] : [];
+    };
+    return [...writtenBy(footprint).flatMap((ino) => need(ino, EXCLUSIVE)), ...footprint.reads.flatMap((ino) => need(ino, SHARED))];
+  }
+
+  async claiming<T>(session: number, work: (claim: Claim) => Promise<T>): Promise<T> {
+    const claim: Claim = { session, needs: [] };
+    this.claims.add(claim);
+    try {
+      return await work(claim);
+    } finally {
+      this.claims.delete(claim);
+    }
+  }
+
+  /** True if no other mount's lease is in the claim's way. Otherwise those leases are now being recalled. */
+  clearWay(claim: Claim): boolean {
+    if (!this.mounts.allReclaimed) return false;
+    const nowMs = this.reign.clock.monotonicMs();
+    let isClear = true;
+    for (const { scope, mode } of claim.needs) {
+      if (!scope.tree) this.contention.used(scope, claim.session, mode === EXCLUSIVE, nowMs);
+      for (const holder of this.mounts.all()) {
+        if (holder.session === claim.session || !holder.leases.exceeds(scope, leftToOthers(mode))) continue;
+        isClear = false;
+        if (this.recall(holder, { scope, mode: leftToOthers(mode) })) this.contention.recalled(scope, claim.session, nowMs);
+      }
+    }
+    return isClear;
+  }
+
+  released(mount: Mount, limit: LeaseLimit): void {
+    mount.leases.lower(limit.scope, limit.mode);
+    mount.recalls.delete(keyOfLimit(limit));
+    this.reign.wake();
+  }
+
+  /** Leases a cleared claim to its mount, less what is contended, claimed by others or in doubt. Ends the claim. */
+  grant(mount: Mount, claim: Claim, releases: number): Grant | undefined {
+    this.claims.delete(claim);
+    if (mount.closing || mount.leases.size > MAX_LEASE_MARKS) {
+      this.recall(mount, { scope: EVERYTHING, mode: NO_LEASE });
+      return undefined;
+    }
+    const granted = new LeaseMap();
+    for (const { scope, mode } of claim.needs) granted.raise(scope, mode);
+    const withhold = ({ scope, mode }: Need): void => {
+      if (claim.needs.some((need) => scopesOverlap(need.scope, scope))) granted.lower(scope, leftToOthers(mode));
+    };
+    for (const other of this.claims) if (other.session !== mount.session) other.needs.forEach(withhold);
+    for (const footprint of this.reign.state.intents.locked.values()) this.needsOf(footprint).forEach(withhold);
+    for (const scope of this.contention.inodes()) withhold({ scope, mode: EXCLUSIVE });
+    if (granted.size === 0) return undefined;
+    mount.leases.merge(granted);
+    this.grants++;
+    return { marks: granted.toMarks(), releases };
+  }
+
+  /** True if this is a new recall. One that was sent on an earlier connection is sent again. */
+  private recall(holder: Mount, limit: LeaseLimit): boolean {
+    const key = keyOfLimit(limit);
+    const earlier = holder.recalls.get(key);
+    if (earlier?.generation === holder.generation) return false;
+    holder.recalls.set(key, { sinceMs: earlier?.sinceMs ?? this.reign.clock.monotonicMs(), generation: holder.generation, limit });
+    holder.send({ kind: 'recall', ...limit });
+    if (!earlier) this.recalls++;
+    return !earlier;
+  }
+
+  /** Recalls go on after whoever caused them has gone, since an unanswered one counts against its mount. */
+  recallAgain(holder: Mount): void {
+    for (const { limit } of holder.recalls.values()) this.recall(holder, limit);
+  }
+}

@@ -1,0 +1,118 @@
+import type { LeaseLimit, ToMount } from '../../proto/generated/session.js';
+import { LeaseMap } from '../lease-map.js';
+import { TERM_HONOURED } from '../services.js';
+import type { Conversation } from './conversation.js';
+import { Escalation } from './escalation.js';
+import type { Reign } from './reign.js';
+
+/** A silent mount that is in nobody's way keeps its session, and so its unsynced writes, for this many terms. */
+const SILENT_TERMS = 10;
+/** A mount that leaves a recall unanswered for this many terms is no longer renewed. */
+const RECALL_TERMS = 5;
+
+/** What the primary knows of one session beyond the log. A new primary learns it again from the mount. */
+export class Mount {
+  conversation: Conversation | undefined;
+  /** The newest conversation that has spoken for it. */
+  generation = 0;
+  leases = new LeaseMap();
+  /** False until the mount has told this primary which leases it holds. */
+  reclaimed = false;
+  /** Its session is being closed, and can no longer be renewed. */
+  closing = false;
+  /** Somebody waits for a lock of its. */
+  inTheWay = false;
+  /** When each unanswered recall was first sent, and on which conversation it was last sent. */
+  readonly recalls = new Map<string, { limit: LeaseLimit; sinceMs: number; generation: number }>();
+  /** The commands of its that are being admitted or ordered. */
+  readonly running = new Set<number>();
+  readonly escalation = new Escalation();
+
+  constructor(
+    readonly session: number,
+    public renewedAtMs: number,
+  ) {}
+
+  send(message: ToMount): void {
+    this.conversation?.send(message);
+  }
+}
+
+/** The sessions of a partition, and their expiry. Only the rates of clocks matter. */
+export class Mounts {
+  private readonly mounts = new Map<number, Mount>();
+  private unreclaimed = 0;
+
+  constructor(
+    private readonly reign: Reign,
+    private readonly leaseMs: number,
+  ) {}
+
+  /** An earlier primary may have renewed any session until just now. */
+  inherit(): void {
+    for (const { id } of this.reign.state.sessions.all()) this.mounts.set(id, new Mount(id, this.reign.clock.monotonicMs()));
+    this.unreclaimed = this.mounts.size;
+  }
+
+  /** Until this holds, some leases are unknown, so nothing may be read or changed except under a known one. */
+  get allReclaimed(): boolean {
+    return this.unreclaimed === 0;
+  }
+
+  get(session: number): Mount | undefined {
+    return this.mounts.get(session);
+  }
+
+  all(): Iterable<Mount> {
+    return this.mounts.values();
+  }
+
+  opened(session: number): void {
+    if (this.mounts.has(session)) return;
+    this.mounts.set(session, Object.assign(new Mount(session, this.reign.clock.monotonicMs()), { reclaimed: true }));
+  }
+
+  reclaim(mount: Mount, leases: LeaseMap): void {
+    if (mount.reclaimed) return;
+    mount.reclaimed = true;
+    mount.leases = leases;
+    this.unreclaimed--;
+    this.reign.wake();
+  }
+
+  renew(mount: Mount): boolean {
+    const nowMs = this.reign.clock.monotonicMs();
+    const isStuck = [...mount.recalls.values()].some(({ sinceMs }) => nowMs - sinceMs > RECALL_TERMS * this.leaseMs);
+    if (mount.closing || isStuck) return false;
+    mount.renewedAtMs = nowMs;
+    mount.inTheWay = false;
+    return true;
+  }
+
+  /** The leases stand until the step is applied, for only then are the mount's commands fenced. */
+  close(mount: Mount): void {
+    if (!mount.closing) this.reign.send({ kind: 'closeSession', session: mount.session });
+    mount.closing = true;
+  }
+
+  closed(session: number): void {
+    const mount = this.mounts.get(session);
+    if (!mount) return;
+    this.mounts.delete(session);
+    if (!mount.reclaimed) this.unreclaimed--;
+    mount.closing = true;
+    mount.send({ kind: 'ended' });
+    mount.conversation?.close();
+  }
+
+  expire(): void {
+    const nowMs = this.reign.clock.monotonicMs();
+    for (const mount of this.mounts.values()) {
+      const blocksOthers = !mount.reclaimed || mount.inTheWay || mount.recalls.size > 0;
+      const silentMs = nowMs - mount.renewedAtMs;
+      if (mount.closing || silentMs < this.leaseMs * (blocksOthers ? TERM_HONOURED : SILENT_TERMS)) continue;
+      this.reign.replica.log.warn({ session: mount.session, silentMs }, 'a mount has gone silent; ending its session');
+      this.close(mount);
+    }
+  }
+}

@@ -1,0 +1,99 @@
+import type { Orphans as OrphanList } from '../../proto/generated/session.js';
+import { keysWithPrefix, numberInKey } from '../../runtime/index.js';
+import { ORPHANS } from '../state/keys.js';
+import type { Mount, Mounts } from './mounts.js';
+import type { Reign } from './reign.js';
+
+/** An orphan lives at least this long, for the sake of an `open` whose lookup came just before the unlink. */
+const GRACE_MS = 1500;
+const ANSWER_TIMEOUT_MS = 3000;
+/** Orphans that are in use are asked after this often. */
+const RECHECK_MS = 4000;
+const ORPHANS_IN_ROUND = 65_536;
+const ORPHANS_IN_STEP = 1024;
+
+/**
+ * Reaps inodes that have no name and that no mount has open. Opening a file sends no message, so the primary asks.
+ * A mount that disowns an orphan also forgets it, so it can reach it again only through a read, which spares it.
+ */
+export class Orphans {
+  private readonly condemned = new Set<number>();
+  private readonly reaping = new Set<number>();
+  private readonly unanswered = new Set<Mount>();
+  private round = 0;
+
+  constructor(
+    private readonly reign: Reign,
+    private readonly mounts: Mounts,
+  ) {}
+
+  /** False if it is too late. The caller then waits for the inode to go. */
+  spare(ino: number): boolean {
+    this.condemned.delete(ino);
+    return !this.reaping.has(ino);
+  }
+
+  heard(mount: Mount, { id, inos }: OrphanList): void {
+    if (id !== this.round) return;
+    for (const ino of inos) this.condemned.delete(ino);
+    this.unanswered.delete(mount);
+    this.reign.wake();
+  }
+
+  async run(): Promise<void> {
+    const { reign } = this;
+    for (;;) {
+      const made = reign.state.orphansMade;
+      const anyFound = await this.sweep();
+      const recheckAtMs = anyFound ? reign.clock.monotonicMs() + RECHECK_MS : Infinity;
+      while (reign.state.orphansMade === made && reign.clock.monotonicMs() < recheckAtMs) await reign.sleep(500);
+    }
+  }
+
+  private async sweep(): Promise<boolean> {
+    const { reign } = this;
+    const range = keysWithPrefix(ORPHANS);
+    for (let gte = range.gte; ; ) {
+      await reign.replica.flush();
+      reign.check();
+      const page = await reign.state.records.store.scan({ gte, lt: range.lt, limit: ORPHANS_IN_ROUND });
+      if (page.length === 0) return gte !== range.gte;
+      await reign.sleep(GRACE_MS);
+      if (await this.condemn(page.map(([key]) => numberInKey(key, ORPHANS.length).value))) await this.reap();
+      this.condemned.clear();
+      gte = `${page.at(-1)?.[0]}\0`;
+    }
+  }
+
+  /** False if some mount did not answer. */
+  private async condemn(inos: number[]): Promise<boolean> {
+    const { reign, unanswered } = this;
+    const id = ++this.round;
+    for (const ino of inos) if (reign.state.inode(ino)?.nlink === 0) this.condemned.add(ino);
+    unanswered.clear();
+    for (const mount of this.mounts.all()) {
+      unanswered.add(mount);
+      mount.send({ kind: 'orphans', id, inos });
+    }
+    const deadlineMs = reign.clock.monotonicMs() + ANSWER_TIMEOUT_MS;
+    while (unanswered.size > 0 && reign.clock.monotonicMs() < deadlineMs) await reign.changed();
+    return unanswered.size === 0;
+  }
+
+  private async reap(): Promise<void> {
+    const { condemned, reaping, reign } = this;
+    while (condemned.size > 0 || reaping.size > 0) {
+      for (const ino of condemned) {
+        if (reaping.size >= ORPHANS_IN_STEP) break;
+        condemned.delete(ino);
+        reaping.add(ino);
+      }
+      await reign.order({ kind: 'reap', inos: [...reaping] });
+      // A large file takes several steps. One that is in doubt waits for the next sweep.
+      for (const ino of reaping) {
+        if (reign.state.inode(ino)?.nlink !== 0 || reign.state.intents.locked.size > 0) reaping.delete(ino);
+      }
+      reign.wake();
+    }
+  }
+}

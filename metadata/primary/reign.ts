@@ -1,0 +1,89 @@
+import { LogRecord, type Step } from '../../proto/generated/partition.js';
+import { deferred, Signal, sleep, type Clock, type Deferred } from '../../runtime/index.js';
+import type { Replica } from '../replica.js';
+import type { Applied } from '../state/machine.js';
+import type { PartitionState } from '../state/partition-state.js';
+
+/** A partition's own steps all share this key, so every replica applies them in one order. */
+const OWN_STEPS = ['log'];
+
+/** Unwinds a task that has lost its purpose: the reign or the mount's connection has ended. */
+export class AbandonedError extends Error {
+  override readonly name = 'AbandonedError';
+}
+
+/** One spell as primary: the right to order steps, and the tasks that end with it. */
+export class Reign {
+  readonly clock: Clock;
+  /** 0 until the takeover is applied. */
+  number = 0;
+  isOver = false;
+  private readonly signal = new Signal();
+  private readonly ordered = new Map<number, Deferred<Applied>>();
+  private lastNonce: number;
+
+  constructor(readonly replica: Replica) {
+    this.clock = replica.options.runtime.clock;
+    this.lastNonce = Math.floor(replica.options.runtime.random.id() / 2);
+  }
+
+  get state(): PartitionState {
+    return this.replica.state;
+  }
+
+  /** For a step whose result reaches the mount by itself. Returns the step's nonce. */
+  send(step: Step): number {
+    const nonce = ++this.lastNonce;
+    const payload = LogRecord.encode({ reign: this.number, nonce, step });
+    if (!this.isOver) this.replica.member.multicast({ destinations: [this.replica.name], keys: OWN_STEPS, payload });
+    return nonce;
+  }
+
+  /** Resolves once the step is applied here. */
+  order(step: Step): Promise<Applied> {
+    this.check();
+    const applied = deferred<Applied>();
+    this.ordered.set(this.lastNonce + 1, applied);
+    this.send(step);
+    return applied.promise;
+  }
+
+  applied(nonce: number, applied: Applied): void {
+    this.ordered.get(nonce)?.resolve(applied);
+    this.ordered.delete(nonce);
+  }
+
+  /** Makes waiting tasks look at their conditions again. */
+  wake(): void {
+    this.signal.notify();
+  }
+
+  /** Resolves at the next delivery, release of a lease, or tick. */
+  async changed(): Promise<void> {
+    this.check();
+    await this.signal.next();
+    this.check();
+  }
+
+  async sleep(delayMs: number): Promise<void> {
+    await sleep(this.clock, delayMs);
+    this.check();
+  }
+
+  check(): void {
+    if (this.isOver) throw new AbandonedError();
+  }
+
+  spawn(task: () => Promise<void>): void {
+    task().catch((error: unknown) => {
+      if (!(error instanceof AbandonedError) && !this.isOver) this.replica.options.runtime.fatal(error);
+    });
+  }
+
+  end(): void {
+    this.isOver = true;
+    for (const applied of this.ordered.values()) applied.reject(new AbandonedError());
+    this.ordered.clear();
+    this.wake();
+  }
+}

@@ -1,0 +1,135 @@
+import type { Acquire, Answer, Ask, AwaitUnlock, Peek, Query, Read } from '../../proto/generated/session.js';
+import { EXCLUSIVE, SHARED, type LeaseMode } from '../lease-map.js';
+import { isFixed, MAX_LINEAGE, sameHolder } from '../namespace/index.js';
+import type { Conversation } from './conversation.js';
+import { needOf, type Leases, type Need } from './leases.js';
+import type { Mount, Mounts } from './mounts.js';
+import type { Orphans } from './orphans.js';
+import type { Reign } from './reign.js';
+
+const AWAIT_UNLOCK_MS = 1000;
+const MAX_INODES_ACQUIRED = 64;
+
+/** One request, and the way to answer it. */
+interface Call {
+  readonly conversation: Conversation;
+  readonly mount: Mount;
+  /** Must be called in the turn in which the state was read: the mount relies on the order of what it hears. */
+  reply(answer: Partial<Answer>): void;
+}
+
+/**
+ * A mount's requests that change no file. They need no round of consensus: while the mount's session is valid
+ * and has not turned to a later primary, no later primary admits anything.
+ */
+export class Requests {
+  constructor(
+    private readonly reign: Reign,
+    private readonly mounts: Mounts,
+    private readonly leases: Leases,
+    private readonly orphans: Orphans,
+  ) {}
+
+  async answer(conversation: Conversation, mount: Mount, { id, request }: Ask): Promise<void> {
+    const reply = ({ facts, grant, serial = 0 }: Partial<Answer>): void =>
+      conversation.send({ kind: 'answer', id, position: this.reign.state.header.position, facts, grant, serial });
+    const call = { conversation, mount, reply };
+    switch (request.kind) {
+      case 'read':
+        return this.read(call, request);
+      case 'peek':
+        return this.peek(call, request);
+      case 'acquire':
+        return this.acquire(call, request);
+      case 'awaitUnlock':
+        return this.awaitUnlock(call, request);
+      case 'reserveInodes': {
+        if (conversation.caller.readOnly) return conversation.close();
+        const reserved = await this.reign.order(request);
+        if (reserved.kind === 'reserved') reply({ serial: reserved.serial });
+      }
+    }
+  }
+
+  private async peek({ conversation, reply }: Call, { query }: Peek): Promise<void> {
+    const { queries } = this.reign.replica;
+    while (queries.isInDoubt(query)) await conversation.changed();
+    await queries.answer(query, (facts) => reply({ facts }));
+  }
+
+  private read({ conversation, mount, reply }: Call, { query, wantsLease }: Read): Promise<void> {
+    const { leases, orphans } = this;
+    const { queries } = this.reign.replica;
+    return leases.claiming(mount.session, async (claim) => {
+      let trees: Need[] | undefined = wantsLease ? undefined : [];
+      for (let isAnswered = false; !isAnswered; ) {
+        // A name may lead elsewhere after each wait.
+        const subjects = queries.subjectsOf(query);
+        const own = subjects.map((inode) => needOf(inode, SHARED));
+        trees ??= this.treesForRead(mount, query, own);
+        claim.needs = [...own, ...trees];
+        const isSpared = subjects.every(({ ino }) => orphans.spare(ino));
+        if (!leases.clearWay(claim) || !isSpared || queries.isInDoubt(query)) {
+          await conversation.changed();
+          continue;
+        }
+        await queries.answer(query, (facts) => {
+          // A listing takes a while, in which its directory may have arrived or fallen into doubt.
+          if (query.kind === 'list' && (queries.isInDoubt(query) || (own.length === 0 && facts.inode))) return;
+          isAnswered = true;
+          reply({ facts, grant: wantsLease ? leases.grant(mount, claim, conversation.releases) : undefined });
+        });
+      }
+    });
+  }
+
+  /** Whoever lists a directory is likely to walk it, and then one trip covers the whole tree. */
+  private treesForRead(mount: Mount, query: Query, own: Need[]): Need[] {
+    const last = own.at(-1);
+    if (!last) return [];
+    if (query.kind !== 'list' || isFixed(query.ino)) return this.escalate(mount, [last], SHARED);
+    const scope = { path: last.scope.path, tree: true };
+    return this.leases.contention.has(scope) || this.leases.contention.has(last.scope) ? [] : [{ scope, mode: SHARED }];
+  }
+
+  private escalate(mount: Mount, needs: Need[], mode: LeaseMode): Need[] {
+    const { contention } = this.leases;
+    return needs.flatMap((need) => {
+      if (contention.has(need.scope)) return [];
+      const scope = mount.escalation.note(need.scope.path, mode, this.reign.clock.monotonicMs());
+      const isContended = scope && (contention.has(scope) || contention.has({ path: scope.path, tree: false }));
+      return scope && !isContended ? [{ scope, mode }] : [];
+    });
+  }
+
+  private acquire({ conversation, mount, reply }: Call, { inos, nursery }: Acquire): Promise<void> {
+    const { leases } = this;
+    return leases.claiming(mount.session, async (claim) => {
+      const isValid = inos.length <= MAX_INODES_ACQUIRED && (!nursery || (nursery.path.length > 1 && nursery.path.length <= MAX_LINEAGE));
+      if (conversation.caller.readOnly || !isValid) return reply({});
+      const own = leases.needsOf({ inodes: inos, names: [], reads: [] }).filter(({ scope }) => !leases.contention.has(scope));
+      const missing = own.filter(({ scope }) => mount.leases.at(scope.path) < EXCLUSIVE);
+      claim.needs = [...own, ...this.escalate(mount, missing, EXCLUSIVE), ...(nursery ? [{ scope: nursery, mode: EXCLUSIVE }] : [])];
+      while (!leases.clearWay(claim) || !inos.every((ino) => this.orphans.spare(ino))) await conversation.changed();
+      const { state, replica } = this.reign;
+      const facts = { ...replica.queries.factsOf(0), children: inos.flatMap((ino) => state.inode(ino) ?? []) };
+      reply({ facts, grant: leases.grant(mount, claim, conversation.releases) });
+    });
+  }
+
+  private async awaitUnlock({ conversation, reply }: Call, { ino, lock }: AwaitUnlock): Promise<void> {
+    const { state, clock } = this.reign;
+    const deadlineMs = clock.monotonicMs() + AWAIT_UNLOCK_MS;
+    const isHeld = (): boolean =>
+      state.sessionIsLive(lock.session) &&
+      (state.inode(ino)?.locks ?? []).some(
+        (held) => sameHolder(held, lock) && held.start === lock.start && held.end === lock.end && held.exclusive === lock.exclusive,
+      );
+    while (isHeld() && clock.monotonicMs() < deadlineMs) {
+      const holder = this.mounts.get(lock.session);
+      if (holder) holder.inTheWay = true;
+      await conversation.changed();
+    }
+    reply({});
+  }
+}

@@ -1,0 +1,77 @@
+import { ToMount, ToPrimary, type ReplicaStatus } from '../proto/generated/session.js';
+import { MalformedError } from '../proto/wire.js';
+import { serve, type Caller, type Connection, type Listener, type Receiver } from '../runtime/index.js';
+import type { Conversation } from './primary/conversation.js';
+import { groupsOf, Replica, type ReplicaOptions } from './replica.js';
+import { CHECKPOINT_SERVICE, DEFAULT_LEASE_MS, INTENT_SERVICE, REPLICA_SERVICE, SESSION_SERVICE } from './services.js';
+
+export type MetadataServerOptions = Pick<ReplicaOptions, 'runtime' | 'topology' | 'protocol'> & Partial<ReplicaOptions>;
+
+/** Hosts the replicas that the topology gives to one node, and routes calls to them. */
+export class MetadataServer {
+  readonly replicas = new Map<number, Replica>();
+  private listeners: Listener[] = [];
+
+  private constructor(private readonly options: ReplicaOptions) {}
+
+  static async start(options: MetadataServerOptions): Promise<MetadataServer> {
+    const { runtime, topology, leaseMs = DEFAULT_LEASE_MS, rootOwner = { uid: 0, gid: 0 } } = options;
+    const server = new MetadataServer({ ...options, leaseMs, rootOwner });
+    const hosted = topology.current.partitions.filter(({ voters, learners }) => [...voters, ...learners].includes(runtime.node));
+    for (const { id } of hosted) server.replicas.set(id, await Replica.start(server.options, id));
+    server.listen();
+    return server;
+  }
+
+  status(): ReplicaStatus[] {
+    return [...this.replicas.values()].map((replica) => replica.status());
+  }
+
+  /** Gives up every primary role, so that stopping this node makes nobody wait for an election. */
+  async handOver(): Promise<void> {
+    await Promise.all([...this.replicas.values()].map(({ member }) => member.handOver()));
+  }
+
+  async stop(): Promise<void> {
+    for (const listener of this.listeners) listener.close();
+    await Promise.all([...this.replicas.values()].map((replica) => replica.stop()));
+  }
+
+  private listen(): void {
+    const { runtime, topology } = this.options;
+    const learnGroups = (): void => this.replicas.forEach(({ member }) => member.learnGroups(groupsOf(topology.current)));
+    this.listeners = [
+      { close: topology.watch(learnGroups) },
+      runtime.network.listen(SESSION_SERVICE, ['mount', 'node', 'admin'], (connection, caller) => this.accept(connection, caller)),
+      serve(runtime, REPLICA_SERVICE, async ({ partition, peek }) => {
+        const replica = this.replica(partition);
+        return peek ? { facts: await replica.peek(peek) } : { status: replica.status() };
+      }),
+      serve(runtime, INTENT_SERVICE, (call) => this.replica(call.part.partition).progressOf(call)),
+      serve(runtime, CHECKPOINT_SERVICE, (call) => this.replica(call.partition).checkpoints.page(call)),
+    ];
+  }
+
+  private replica(partition: number): Replica {
+    const replica = this.replicas.get(partition);
+    if (!replica) throw new Error(`${this.options.runtime.node} has no replica of partition number ${partition}`);
+    return replica;
+  }
+
+  private accept(connection: Connection, caller: Caller): Receiver {
+    let conversation: Conversation | undefined;
+    return {
+      message: (bytes) => {
+        const message = ToPrimary.decode(bytes);
+        if (conversation) return conversation.receive(message, bytes.length);
+        if (message.kind !== 'hello') throw new MalformedError('a session starts with hello');
+        const replica = this.replicas.get(message.partition);
+        conversation = replica?.primary?.greet(message, connection, caller);
+        if (conversation) return;
+        connection.send(ToMount.encode({ kind: 'redirect', primary: replica?.member.status().primary }));
+        connection.close();
+      },
+      closed: () => conversation?.close(),
+    };
+  }
+}

@@ -1,0 +1,51 @@
+import { CheckpointCall, CheckpointPage, IntentCall, IntentReply } from '../proto/generated/peer.js';
+import { ReplicaCall, ReplicaReply } from '../proto/generated/session.js';
+import type { PartitionSpec, RpcClient, Service, Topology } from '../runtime/index.js';
+
+/** A mount's ordered conversation with a primary: `ToPrimary` one way and `ToMount` the other. */
+export const SESSION_SERVICE = 'session';
+
+export const REPLICA_SERVICE: Service<ReplicaCall, ReplicaReply> = {
+  name: 'replica',
+  roles: ['mount', 'node', 'admin'],
+  request: ReplicaCall,
+  answer: ReplicaReply,
+};
+
+export type ReplicaCaller = RpcClient<ReplicaCall, ReplicaReply>;
+
+export const INTENT_SERVICE: Service<IntentCall, IntentReply> = {
+  name: 'intent',
+  roles: ['node'],
+  request: IntentCall,
+  answer: IntentReply,
+};
+
+export const CHECKPOINT_SERVICE: Service<CheckpointCall, CheckpointPage> = {
+  name: 'checkpoint',
+  roles: ['node'],
+  request: CheckpointCall,
+  answer: CheckpointPage,
+};
+
+export const DEFAULT_LEASE_MS = 6000;
+/**
+ * A mount trusts its leases for the first share of a term from when it asked to renew them, and the primary honours
+ * them for the second from when it heard. The gap allows their clocks to run 10% apart.
+ */
+export const TERM_TRUSTED = 0.85;
+export const TERM_HONOURED = 0.94;
+
+export function partitionOf(topology: Topology, id: number): PartitionSpec {
+  const partition = topology.partitions[id];
+  if (!partition) throw new Error(`partition number ${id} is not in the cluster file`);
+  return partition;
+}
+
+/** A partition's replicas, those in `region` first. */
+export function replicasNear(topology: Topology, partition: number, region: string | undefined): string[] {
+  const { voters, learners } = partitionOf(topology, partition);
+  const isNear = (name: string): boolean => topology.nodes.some((node) => node.name === name && node.region === region);
+  const all = [...voters, ...learners];
+  return [...all.filter(isNear), ...all.filter((name) => !isNear(name))];
+}

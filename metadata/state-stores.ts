@@ -1,0 +1,69 @@
+// A replica's state lives in metadata/PARTITION/state-N. A checkpoint is copied into the next N, so that a crash half
+// way through leaves the old state as it was.
+import { UserError, type Change, type Disk, type Store } from '../runtime/index.js';
+import { FORMAT, STATE_FORMAT } from './state/keys.js';
+
+export const FORMAT_STAMP: Change = { key: FORMAT, value: Buffer.from(String(STATE_FORMAT)) };
+
+export class StateStores {
+  private readonly folder: string;
+  private generation = 1;
+
+  constructor(
+    private readonly disk: Disk,
+    partition: string,
+  ) {
+    this.folder = `metadata/${partition}`;
+  }
+
+  /** The newest complete store, or an empty one. */
+  async open(): Promise<Store> {
+    const generations = (await this.disk.list(this.folder))
+      .flatMap((name) => /^state-(\d+)$/.exec(name)?.[1] ?? [])
+      .map(Number)
+      .sort((a, b) => b - a);
+    for (const generation of generations) {
+      const store = await this.disk.openStore(this.nameOf(generation));
+      const format = store.get(FORMAT)?.toString();
+      if (format === undefined) {
+        await store.close();
+        await this.disk.remove(this.nameOf(generation));
+        continue;
+      }
+      if (Number(format) !== STATE_FORMAT) {
+        await store.close();
+        throw new UserError(`${this.nameOf(generation)} has format ${format}, and this release reads ${STATE_FORMAT}; upgrade meridianfs`);
+      }
+      this.generation = generation;
+      for (const older of generations) if (older < generation) await this.disk.remove(this.nameOf(older));
+      return store;
+    }
+    const store = await this.disk.openStore(this.nameOf(this.generation));
+    await store.write([FORMAT_STAMP], { sync: true });
+    return store;
+  }
+
+  /** Fills the next store. It counts only once `fill` has returned; the caller then closes the old one and retires it. */
+  async fillNext(fill: (store: Store) => Promise<void>): Promise<Store> {
+    const name = this.nameOf(this.generation + 1);
+    const store = await this.disk.openStore(name);
+    try {
+      await fill(store);
+      await store.write([FORMAT_STAMP], { sync: true });
+    } catch (error) {
+      await store.close();
+      await this.disk.remove(name);
+      throw error;
+    }
+    this.generation++;
+    return store;
+  }
+
+  retirePrevious(): Promise<void> {
+    return this.disk.remove(this.nameOf(this.generation - 1));
+  }
+
+  private nameOf(generation: number): string {
+    return `${this.folder}/state-${generation}`;
+  }
+}

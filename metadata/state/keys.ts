@@ -1,0 +1,37 @@
+// The keys of a replica's store. Every replica of a partition has the same pairs at one position, except under LOCAL.
+import { keyOfNumber } from '../../runtime/index.js';
+
+export const STATE_FORMAT = 1;
+
+export const HEADER = 'H';
+export const SESSIONS = 'S';
+export const INTENTS = 'X';
+/** All the records of one inode lie together under this prefix and its number. */
+export const NAMESPACE = 'n';
+export const ORPHANS = 'o';
+/** Inodes that are to move to another partition. */
+export const BOUND = 'b';
+export const FORWARDS = 'f';
+
+export const LOCAL = '~';
+/** Written last, so a store without it is empty or half copied. */
+export const FORMAT = '~format';
+export const CURSOR = '~cursor';
+export const INBOX = '~inbox';
+
+export const recordsOf = (ino: number): string => NAMESPACE + keyOfNumber(ino);
+export const inodeKey = (ino: number): string => recordsOf(ino);
+export const chunkKey = (ino: number, index: number): string => `${recordsOf(ino)}c${keyOfNumber(index)}`;
+export const entryKey = (parent: number, name: string): string => `${recordsOf(parent)}e${name}`;
+/** Each entry is stored a second time, in the order of listings. */
+export const slotsOf = (parent: number): string => `${recordsOf(parent)}s`;
+export const slotKey = (parent: number, slot: number): string => slotsOf(parent) + keyOfNumber(slot);
+export const xattrsKey = (ino: number): string => `${recordsOf(ino)}x`;
+
+export const orphanKey = (ino: number): string => ORPHANS + keyOfNumber(ino);
+export const boundKey = (ino: number): string => BOUND + keyOfNumber(ino);
+export const forwardKey = (ino: number): string => FORWARDS + keyOfNumber(ino);
+export const sessionKey = (session: number): string => SESSIONS + keyOfNumber(session);
+export const outcomeKey = (session: number, seq: number): string => `R${keyOfNumber(session)}${keyOfNumber(seq)}`;
+export const intentKey = (id: string): string => INTENTS + id;
+export const inboxKey = (arrival: number): string => INBOX + keyOfNumber(arrival);

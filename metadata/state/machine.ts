@@ -1,0 +1,189 @@
+// The deterministic state machine: a partition's state is a function of the steps in its log.
+import { Commands, type Command, type Outcome } from '../../proto/generated/namespace.js';
+import type { Batch, Finish, OpenSession, Part, Reap, Step, Submission, Takeover } from '../../proto/generated/partition.js';
+import type { Logger } from '../../runtime/index.js';
+import { FsError } from '../errno.js';
+import {
+  Effects,
+  execute,
+  footprintOf,
+  footprintOfInode,
+  inoOf,
+  newInode,
+  outcomeOf,
+  outcomeOfError,
+  S_IFDIR,
+  StaleError,
+} from '../namespace/index.js';
+import { putEntry } from '../namespace/names.js';
+import { awaitsBeginning, begin, finish, partIn, type Attempt } from './crossing.js';
+import type { PartitionState } from './partition-state.js';
+import { StoreError } from './records.js';
+import { MAX_SESSIONS } from './session-table.js';
+
+export const SERIALS_WITH_SESSION = 1024;
+export const MAX_SERIALS_RESERVED = 65_536;
+const RECORDS_REAPED_IN_ONE_STEP = 8192;
+
+/** What the primary has to tell a mount about a step. */
+export type Applied =
+  | { readonly kind: 'nothing' }
+  | { readonly kind: 'opened'; readonly session: number; readonly serial: number }
+  | { readonly kind: 'reserved'; readonly serial: number }
+  | { readonly kind: 'closed'; readonly session: number }
+  | { readonly kind: 'committed'; readonly session: number; readonly seq: number }
+  | { readonly kind: 'settled'; readonly part: Part; readonly outcome: Outcome }
+  /** Its footprint is in doubt. The primary orders it again later. */
+  | { readonly kind: 'blocked' };
+
+const NOTHING: Applied = { kind: 'nothing' };
+
+export class StateMachine {
+  constructor(
+    readonly state: PartitionState,
+    private readonly log: Logger,
+  ) {}
+
+  apply(step: Step): Applied {
+    const { state } = this;
+    state.header.position++;
+    switch (step.kind) {
+      case 'takeover':
+        return this.takeOver(step);
+      case 'openSession':
+        return this.openSession(step);
+      case 'closeSession':
+        state.sessions.close(step.session);
+        return { kind: 'closed', session: step.session };
+      case 'reserveInodes':
+        return { kind: 'reserved', serial: this.reserve(Math.min(step.count, MAX_SERIALS_RESERVED)) };
+      case 'batch':
+        return this.batch(step);
+      case 'blockFloor': {
+        const session = state.sessions.get(step.session);
+        if (session && step.floor > session.blockFloor) state.sessions.put({ ...session, blockFloor: step.floor });
+        return NOTHING;
+      }
+      case 'submission':
+        return this.submission(step);
+      case 'finish':
+        return this.finish(step);
+      case 'forget':
+        if (state.intents.get(step.intent)?.phase === 'settled') state.intents.delete(step.intent);
+        return NOTHING;
+      case 'reap':
+        return this.reap(step);
+    }
+  }
+
+  /** A command that throws fails in the same way on every replica and changes nothing, so it cannot crash them. */
+  private readonly attempt: Attempt = (work) => {
+    try {
+      return work();
+    } catch (error) {
+      if (error instanceof StoreError) throw error;
+      if (!(error instanceof FsError || error instanceof StaleError)) this.log.error({ err: error }, 'a command threw');
+      return outcomeOfError(error);
+    }
+  };
+
+  private run(command: Command): Effects {
+    if (command.kind === 'make' && this.state.inode(command.ino)) throw new FsError('EINVAL', 'inode number in use');
+    const effects = execute(command, this.state);
+    this.state.apply(effects);
+    return effects;
+  }
+
+  private takeOver({ time, directories, uid, gid }: Takeover): Applied {
+    const { state } = this;
+    state.header.reign++;
+    const root = inoOf(0, 0);
+    const own = inoOf(state.partition, 0);
+    const hasOwn = own === root || directories.some(({ partition }) => partition === state.partition);
+    if (hasOwn && !state.inode(own)) {
+      state.putInode(Object.assign(newInode(own, [], S_IFDIR | 0o755, time), { uid, gid, parent: root }), true);
+    }
+    for (const { name, partition } of own === root ? directories : []) {
+      if (state.entry(root, name)) continue;
+      const effects = new Effects(state);
+      const directory = effects.edit(root);
+      putEntry(effects, directory, name, { ino: inoOf(partition, 0), type: S_IFDIR, home: partition });
+      directory.dataVersion++;
+      state.apply(effects);
+    }
+    return NOTHING;
+  }
+
+  private reserve(count: number): number {
+    this.state.header.lastSerial += count;
+    return this.state.header.lastSerial - count + 1;
+  }
+
+  private openSession({ token, mount, region }: OpenSession): Applied {
+    const { sessions, header } = this.state;
+    const all = sessions.all();
+    let id = all.find((session) => session.token === token)?.id;
+    if (id === undefined) {
+      if (all.length >= MAX_SESSIONS) return NOTHING;
+      id = ++header.lastSession;
+      sessions.put({ id, token, mount, region, lastBatch: 0, floor: 1, highestSeq: 0, blockFloor: 0 });
+    }
+    return { kind: 'opened', session: id, serial: this.reserve(SERIALS_WITH_SESSION) };
+  }
+
+  private batch(batch: Batch): Applied {
+    const { state } = this;
+    const session = state.sessions.get(batch.session);
+    if (!session || batch.seq !== session.lastBatch + 1) return NOTHING;
+    state.dependOn(batch.vector);
+    const { verdict, errno } = this.attempt(() => {
+      for (const command of Commands.decode(batch.commands).all) this.run(command);
+      return outcomeOf(new Effects(state));
+    });
+    if (verdict !== 'done') {
+      // The mount has told its applications that these succeeded, so its cache is wrong. It must start afresh.
+      this.log.error({ session: session.id, verdict, errno }, 'a written-back command failed; ending its session');
+      state.sessions.close(session.id);
+      return { kind: 'closed', session: session.id };
+    }
+    state.sessions.put({ ...session, lastBatch: batch.seq });
+    return { kind: 'committed', session: session.id, seq: batch.seq };
+  }
+
+  private submission(submission: Submission): Applied {
+    const { state } = this;
+    const part = partIn(submission, state.partition);
+    const crosses = submission.parts.length > 1;
+    if (!part || !(crosses ? awaitsBeginning(state, submission) : state.sessions.mayRun(part))) return NOTHING;
+    if (state.intents.blocks(footprintOf(submission.command))) return { kind: 'blocked' };
+    state.dependOn(submission.vector);
+    if (crosses) return this.settle(part, begin(state, submission, this.attempt));
+    return this.settle(
+      part,
+      this.attempt(() => outcomeOf(this.run(submission.command))),
+    );
+  }
+
+  private finish(step: Finish): Applied {
+    const { state } = this;
+    const intent = state.intents.get(step.intent);
+    if (!intent || intent.phase === 'settled') return NOTHING;
+    return this.settle(partIn(intent.submission, state.partition) as Part, finish(state, intent, step, this.attempt));
+  }
+
+  private settle(part: Part, outcome: Outcome | undefined): Applied {
+    if (!outcome) return NOTHING;
+    this.state.sessions.record(part, outcome);
+    return { kind: 'settled', part, outcome };
+  }
+
+  private reap({ inos }: Reap): Applied {
+    const { state } = this;
+    let budget = RECORDS_REAPED_IN_ONE_STEP;
+    for (const ino of inos) {
+      const inode = state.inode(ino);
+      if (budget > 0 && inode?.nlink === 0 && !state.intents.blocks(footprintOfInode(ino))) budget -= state.reap(inode, budget);
+    }
+    return NOTHING;
+  }
+}

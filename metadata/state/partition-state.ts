@@ -1,0 +1,127 @@
+import { Chunk, Entry, Inode, Xattrs, type Extent, type Xattr } from '../../proto/generated/namespace.js';
+import { Forward, Header, Mark } from '../../proto/generated/partition.js';
+import type { Change, Store } from '../../runtime/index.js';
+import { chunksBetween, copyOf, MAX_PARTITIONS, type Effects, type View } from '../namespace/index.js';
+import { IntentTable } from './intent-table.js';
+import * as keys from './keys.js';
+import { Records } from './records.js';
+import { SessionTable } from './session-table.js';
+
+/** Everything that the replicas of one partition agree on. Only the state machine changes it. */
+export class PartitionState implements View {
+  /** Rises whenever an inode loses its last name. */
+  orphansMade = 0;
+
+  private constructor(
+    readonly partition: number,
+    readonly records: Records,
+    readonly header: Header,
+    readonly sessions: SessionTable,
+    readonly intents: IntentTable,
+  ) {}
+
+  static async load(partition: number, store: Store): Promise<PartitionState> {
+    const records = new Records(store);
+    const blank = { position: 0, reign: 0, lastSession: 0, lastSerial: 0, inodes: 0, vector: [] };
+    const header = { ...(records.get(keys.HEADER, Header) ?? blank) };
+    return new PartitionState(partition, records, header, await SessionTable.load(records), await IntentTable.load(records));
+  }
+
+  inode(ino: number): Inode | undefined {
+    return this.records.get(keys.inodeKey(ino), Inode);
+  }
+
+  entry(parent: number, name: string): Entry | undefined {
+    return this.records.get(keys.entryKey(parent, name), Entry);
+  }
+
+  chunk(ino: number, index: number): Extent[] {
+    return this.records.get(keys.chunkKey(ino, index), Chunk)?.extents ?? [];
+  }
+
+  xattrs(ino: number): Xattr[] {
+    return this.records.get(keys.xattrsKey(ino), Xattrs)?.all ?? [];
+  }
+
+  sessionIsLive(session: number): boolean {
+    return this.sessions.get(session) !== undefined;
+  }
+
+  movedTo(ino: number): number | undefined {
+    return this.records.get(keys.forwardKey(ino), Forward)?.home;
+  }
+
+  /** Notes that what follows depends on these positions of other partitions. */
+  dependOn(vector: readonly number[]): void {
+    const known = this.header.vector;
+    if (!vector.some((position, partition) => position > (known[partition] ?? 0))) return;
+    const length = Math.min(MAX_PARTITIONS, Math.max(known.length, vector.length));
+    this.header.vector = Array.from({ length }, (_, at) => Math.max(known[at] ?? 0, vector[at] ?? 0));
+  }
+
+  /** Writes the effects on the inodes for which `isHere` holds. */
+  apply(effects: Effects, isHere: (ino: number) => boolean = () => true): void {
+    const { records } = this;
+    for (const inode of effects.inodes) if (isHere(inode.ino)) this.putInode(inode, inode.ino === effects.born);
+    for (const { parent, entry, removed } of effects.entries) {
+      if (!isHere(parent)) continue;
+      for (const key of [keys.entryKey(parent, entry.name), keys.slotKey(parent, entry.slot)]) {
+        if (removed) records.delete(key);
+        else records.put(key, Entry, entry);
+      }
+    }
+    for (const { ino, index, extents } of effects.chunks) {
+      if (extents.length === 0) records.delete(keys.chunkKey(ino, index));
+      else records.put(keys.chunkKey(ino, index), Chunk, { extents: extents as Extent[] });
+    }
+    if (effects.xattrs) {
+      const { ino, all } = effects.xattrs;
+      if (all.length === 0) records.delete(keys.xattrsKey(ino));
+      else records.put(keys.xattrsKey(ino), Xattrs, { all: all as Xattr[] });
+    }
+  }
+
+  /** Keeps the count of inodes and the indexes of orphans and of inodes bound elsewhere in step. */
+  putInode(inode: Inode, isNew: boolean): void {
+    const { ino } = inode;
+    const old = isNew ? undefined : this.inode(ino);
+    if (isNew) this.header.inodes++;
+    if (inode.nlink === 0) this.orphansMade++;
+    if ((old?.nlink === 0) !== (inode.nlink === 0)) this.index(keys.orphanKey(ino), inode.nlink === 0);
+    if (old?.boundFor !== inode.boundFor) this.index(keys.boundKey(ino), inode.boundFor !== undefined);
+    this.records.put(keys.inodeKey(ino), Inode, inode, true);
+  }
+
+  /** Deletes an orphan, or as many of its chunks as `budget` allows. Returns how many records went. */
+  reap(inode: Inode, budget: number): number {
+    const { ino } = inode;
+    let deleted = 0;
+    for (const index of chunksBetween(inode.chunkRuns, 0, Infinity)) {
+      if (deleted >= budget) {
+        const rest = copyOf(inode);
+        rest.chunkRuns = [index, ...inode.chunkRuns.filter((edge) => edge > index)];
+        this.putInode(rest, false);
+        return deleted;
+      }
+      this.records.delete(keys.chunkKey(ino, index));
+      deleted++;
+    }
+    if (inode.xattrFlags !== 0) this.records.delete(keys.xattrsKey(ino));
+    if (inode.boundFor !== undefined) this.records.delete(keys.boundKey(ino));
+    this.records.delete(keys.orphanKey(ino));
+    this.records.delete(keys.inodeKey(ino));
+    this.header.inodes--;
+    return deleted + 1;
+  }
+
+  /** Writes the state as it is now, atomically with `extra`. */
+  write(extra: readonly Change[], sync: boolean): Promise<void> {
+    this.records.put(keys.HEADER, Header, { ...this.header });
+    return this.records.write(extra, sync);
+  }
+
+  private index(key: string, present: boolean): void {
+    if (present) this.records.put(key, Mark, {});
+    else this.records.delete(key);
+  }
+}

@@ -1,0 +1,75 @@
+import { Outcome } from '../../proto/generated/namespace.js';
+import { SessionRecord, type Part } from '../../proto/generated/partition.js';
+import { outcomeKey, sessionKey, SESSIONS } from './keys.js';
+import type { Records } from './records.js';
+
+export const MAX_SESSIONS = 4096;
+/** How far a session's commands may run ahead of the oldest whose outcome it still lacks. */
+export const MAX_SEQ_SPAN = 1 << 20;
+
+/** The mounts registered with a partition, and the outcomes that make their commands run exactly once. */
+export class SessionTable {
+  private constructor(
+    private readonly records: Records,
+    private readonly sessions: Map<number, SessionRecord>,
+  ) {}
+
+  static async load(records: Records): Promise<SessionTable> {
+    const stored = await records.loadAll(SESSIONS, SessionRecord);
+    return new SessionTable(records, new Map(stored.map(([, session]) => [session.id, session])));
+  }
+
+  get(id: number): SessionRecord | undefined {
+    return this.sessions.get(id);
+  }
+
+  all(): SessionRecord[] {
+    return [...this.sessions.values()];
+  }
+
+  put(session: SessionRecord): void {
+    this.sessions.set(session.id, session);
+    this.records.put(sessionKey(session.id), SessionRecord, session);
+  }
+
+  close(id: number): void {
+    const session = this.sessions.get(id);
+    if (!session) return;
+    this.forgetOutcomes(session, Infinity);
+    this.sessions.delete(id);
+    this.records.delete(sessionKey(id));
+  }
+
+  outcome(part: Part): Outcome | undefined {
+    const session = this.sessions.get(part.session);
+    if (!session || part.seq < session.floor || part.seq > session.highestSeq) return undefined;
+    return this.records.get(outcomeKey(part.session, part.seq), Outcome);
+  }
+
+  /** False for a command that has run, that its sender has given up, or whose session has ended: that is the fence. */
+  mayRun(part: Part): boolean {
+    const session = this.sessions.get(part.session);
+    if (!session || part.seq < session.floor || part.seq > session.floor + 2 * MAX_SEQ_SPAN) return false;
+    return this.outcome(part) === undefined;
+  }
+
+  /** Unlike the opposite of `mayRun`, this stays true, so a replica that lags may be asked. */
+  isOver(part: Part, lastSession: number): boolean {
+    const session = this.sessions.get(part.session);
+    return session ? part.seq < session.floor || this.outcome(part) !== undefined : part.session <= lastSession;
+  }
+
+  record(part: Part, outcome: Outcome): void {
+    const session = this.sessions.get(part.session);
+    if (!session || part.seq < session.floor) return;
+    const floor = Math.max(session.floor, Math.min(part.floor, part.seq));
+    this.forgetOutcomes(session, floor);
+    this.put({ ...session, floor, highestSeq: Math.max(session.highestSeq, part.seq) });
+    this.records.put(outcomeKey(part.session, part.seq), Outcome, outcome);
+  }
+
+  private forgetOutcomes(session: SessionRecord, below: number): void {
+    const end = Math.min(below, session.highestSeq + 1);
+    for (let seq = session.floor; seq < end; seq++) this.records.delete(outcomeKey(session.id, seq));
+  }
+}
