@@ -32,7 +32,8 @@ export class Fetcher {
       session.cache.learn(query, facts, false);
       return take(facts);
     };
-    const near = topology.regionOf(session.link.node) === region ? [] : replicasNear(topology.current, session.partition, region);
+    const near =
+      topology.regionOf(session.link.node) === region ? [] : replicasNear(topology.current, session.partition, region);
     const here = near.filter((node) => topology.regionOf(node) === region);
     if (here.length > 0) {
       const facts = await this.peek(operation, here, session.partition, query, session.position);
@@ -56,18 +57,34 @@ export class Fetcher {
   /** From the nearest replica that has seen all that this mount has. */
   async readCausally(operation: Operation, partition: number, query: Query): Promise<Facts> {
     const { topology, region, vector } = this.context;
-    const facts = await this.peek(operation, replicasNear(topology.current, partition, region), partition, query, vector[partition] ?? 0);
+    const facts = await this.peek(
+      operation,
+      replicasNear(topology.current, partition, region),
+      partition,
+      query,
+      vector[partition] ?? 0,
+    );
     if (!facts) throw new StaleError('no replica has caught up');
     facts.vector.forEach((position, other) => sawPosition(this.context, other, position));
     sawPosition(this.context, partition, facts.position);
     return facts;
   }
 
-  private async peek(operation: Operation, nodes: string[], partition: number, query: Query, minPosition: number): Promise<Facts | undefined> {
+  private async peek(
+    operation: Operation,
+    nodes: string[],
+    partition: number,
+    query: Query,
+    minPosition: number,
+  ): Promise<Facts | undefined> {
     const { replicas, counters, runtime } = this.context;
     const turn = this.turns.get(partition) ?? 0;
     counters.messages++;
-    const call = replicas.call(nodes[turn % nodes.length] as string, { partition, peek: { query, minPosition } }, PEEK_TIMEOUT_MS);
+    const call = replicas.call(
+      nodes[turn % nodes.length] as string,
+      { partition, peek: { query, minPosition } },
+      PEEK_TIMEOUT_MS,
+    );
     const reply = await operation.wait(call.catch(() => undefined));
     if (reply?.facts) return reply.facts;
     this.turns.set(partition, turn + 1);

@@ -74,11 +74,22 @@ export class FileLocks {
   }
 
   private async free(operation: Operation, ino: number, { family, owner }: Holder): Promise<void> {
-    await this.run(operation, ino, { family, owner, type: 'unlock', start: 0, end: Number.MAX_SAFE_INTEGER, pid: 0 }, 'free');
+    await this.run(
+      operation,
+      ino,
+      { family, owner, type: 'unlock', start: 0, end: Number.MAX_SAFE_INTEGER, pid: 0 },
+      'free',
+    );
   }
 
   /** Returns the lock that stands in the way. A `holder` is noted before the command runs, in case we never hear back. */
-  private async run(operation: Operation, ino: number, wanted: FileLock, action: LockAction, holder?: Holder): Promise<Lock | undefined> {
+  private async run(
+    operation: Operation,
+    ino: number,
+    wanted: FileLock,
+    action: LockAction,
+    holder?: Holder,
+  ): Promise<Lock | undefined> {
     const { id: mount } = this.context;
     const { owner, start, end, pid } = wanted;
     const flock = wanted.family === 'flock';
@@ -93,10 +104,14 @@ export class FileLocks {
       return { kind: 'setLock', ino, lock, action };
     };
     const { local, remote } = this.dispatcher;
-    const outcome = await operation.retrying(async () => (await local.run(operation, footprint, build)) ?? remote.run(operation, footprint, build));
+    const outcome = await operation.retrying(
+      async () => (await local.run(operation, footprint, build)) ?? remote.run(operation, footprint, build),
+    );
 
     const locks = inodeIn(outcome, ino)?.locks;
-    const holdsNow = locks ? locks.some((lock) => lock.mount === mount && lock.owner === owner && lock.flock === flock) : wasHolder;
+    const holdsNow = locks
+      ? locks.some((lock) => lock.mount === mount && lock.owner === owner && lock.flock === flock)
+      : wasHolder;
     if (!holdsNow && action !== 'test') this.forget(ino, wanted);
     if (locks) {
       this.waitsFor.clear();

@@ -1,4 +1,16 @@
-import { EXCLUSIVE, execute, FsError, lineageBelow, leasePathOf, outcomeOf, SHARED, touchedBy, writtenBy, type Effects, type Footprint } from '../metadata/index.js';
+import {
+  EXCLUSIVE,
+  execute,
+  FsError,
+  lineageBelow,
+  leasePathOf,
+  outcomeOf,
+  SHARED,
+  touchedBy,
+  writtenBy,
+  type Effects,
+  type Footprint,
+} from '../metadata/index.js';
 import type { Command, Inode, Outcome } from '../proto/generated/namespace.js';
 import type { Acquire } from '../proto/generated/session.js';
 import { CacheMiss } from './cache/cache-view.js';
@@ -25,12 +37,17 @@ export class LocalCommands {
   ) {}
 
   /** Undefined if the command must go to the replicas instead. `data` is the bytes of a write. */
-  async run(operation: Operation, footprint: Footprint, build: CommandBuilder, data?: Buffer): Promise<Outcome | undefined> {
+  async run(
+    operation: Operation,
+    footprint: Footprint,
+    build: CommandBuilder,
+    data?: Buffer,
+  ): Promise<Outcome | undefined> {
     const { homes, usesLeases } = this.context;
     const touched = touchedBy(footprint);
     const written = writtenBy(footprint);
     let hasAcquired = false;
-    for (let fetches = 0; usesLeases && fetches <= MAX_FETCHES; ) {
+    for (let fetches = 0; usesLeases && fetches <= MAX_FETCHES;) {
       const partition = homes.of(touched[0] as number);
       if (touched.some((ino) => homes.of(ino) !== partition)) return undefined;
       const session = this.sessions.valid(partition);
@@ -53,7 +70,11 @@ export class LocalCommands {
         await operation.wait(session.writeBack.progress.next(), session);
       } else {
         const command = build(session);
-        if (command.kind === 'make' && (command.home !== partition || session.leases.usable(leasePathOf(command)) < EXCLUSIVE)) return undefined;
+        if (
+          command.kind === 'make' &&
+          (command.home !== partition || session.leases.usable(leasePathOf(command)) < EXCLUSIVE)
+        )
+          return undefined;
         const result = attempt(command, session, operation);
         if (!(result instanceof CacheMiss)) return this.keep(operation, session, command, result, touched, data);
         if (!result.query) return undefined;
@@ -103,7 +124,14 @@ export class LocalCommands {
     return operation.wait(asked, session);
   }
 
-  private keep(operation: Operation, session: Session, command: Command, effects: Effects, touched: readonly number[], data?: Buffer): Outcome | Promise<Outcome> {
+  private keep(
+    operation: Operation,
+    session: Session,
+    command: Command,
+    effects: Effects,
+    touched: readonly number[],
+    data?: Buffer,
+  ): Outcome | Promise<Outcome> {
     const { counters, options } = this.context;
     const outcome = outcomeOf(effects);
     operation.mode = 'singlePartition';

@@ -47,16 +47,24 @@ export class MountClient {
   }
 
   /** Needs the global partition or one of the region's own. The others are reached when they are first used. */
-  static async open({ options, connectTimeoutMs = CONNECT_TIMEOUT_MS, ...setup }: MountClientOptions): Promise<MountClient> {
+  static async open({
+    options,
+    connectTimeoutMs = CONNECT_TIMEOUT_MS,
+    ...setup
+  }: MountClientOptions): Promise<MountClient> {
     const given = Object.fromEntries(Object.entries(options ?? {}).filter(([, value]) => value !== undefined));
     const client = new MountClient(new Parts({ ...setup, options: { ...DEFAULT_MOUNT_OPTIONS, ...given } }));
     const { clock } = setup.runtime;
-    const own = setup.topology.current.partitions.filter(({ id, regions }) => id === 0 || regions.includes(setup.region));
+    const own = setup.topology.current.partitions.filter(
+      ({ id, regions }) => id === 0 || regions.includes(setup.region),
+    );
     const sessions = own.map(({ id }) => client.parts.sessions.get(id));
-    const refusal = (): Error | undefined => sessions.map(({ link }) => link.lastFailure).find((error) => error instanceof RefusedError);
+    const refusal = (): Error | undefined =>
+      sessions.map(({ link }) => link.lastFailure).find((error) => error instanceof RefusedError);
     let deadlineMs = clock.monotonicMs() + connectTimeoutMs;
     while (!sessions.every(({ isValid }) => isValid) && clock.monotonicMs() < deadlineMs) {
-      if (refusal() || sessions.some(({ isValid }) => isValid)) deadlineMs = Math.min(deadlineMs, clock.monotonicMs() + STRAGGLER_MS);
+      if (refusal() || sessions.some(({ isValid }) => isValid))
+        deadlineMs = Math.min(deadlineMs, clock.monotonicMs() + STRAGGLER_MS);
       await sleep(clock, POLL_MS);
     }
     if (sessions.some(({ isValid }) => isValid)) {
@@ -66,7 +74,9 @@ export class MountClient {
     const reason = refusal() ?? sessions[0]?.link.lastFailure;
     await client.stop();
     if (reason instanceof RefusedError) throw new UserError(`the cluster refused this mount: ${reason.message}`);
-    throw new UserError(`cannot reach the cluster (${reason?.message ?? 'no node answers'}); check that its nodes are running`);
+    throw new UserError(
+      `cannot reach the cluster (${reason?.message ?? 'no node answers'}); check that its nodes are running`,
+    );
   }
 
   stats(): MountStats {
@@ -120,12 +130,15 @@ export class MountClient {
     const { sessions, context } = this.parts;
     const operation = this.parts.newOperation();
     try {
-      await Promise.all(sessions.all().map((session) => operation.wait(session.writeBack.commit(session.writeBack.last), session)));
+      await Promise.all(
+        sessions.all().map((session) => operation.wait(session.writeBack.commit(session.writeBack.last), session)),
+      );
     } catch (error) {
       if (!(error instanceof FsError)) throw error;
       throw new UserError('the cluster is out of reach, so unsynced writes could not be made durable');
     }
-    if (context.openFiles.losses > 0) throw new UserError("some unsynced writes were lost; the mount's log says when and why");
+    if (context.openFiles.losses > 0)
+      throw new UserError("some unsynced writes were lost; the mount's log says when and why");
   }
 
   /** Flushes and leaves the cluster. It leaves even when it rejects because writes were lost. */

@@ -1,4 +1,12 @@
-import { FsError, inoOf, isDirectory, MAX_FILE_BYTES, MAX_NAME_BYTES, mayHaveXattr, replicasNear } from '../metadata/index.js';
+import {
+  FsError,
+  inoOf,
+  isDirectory,
+  MAX_FILE_BYTES,
+  MAX_NAME_BYTES,
+  mayHaveXattr,
+  replicasNear,
+} from '../metadata/index.js';
 import type { Inode, Time } from '../proto/generated/namespace.js';
 import { inodeIn } from './dispatcher.js';
 import type * as api from './file-system.js';
@@ -56,7 +64,16 @@ export class MountFileSystem implements api.FileSystem {
       const time = dispatcher.now();
       const timeOf = (given: api.Time | 'now' | undefined): Time | undefined => (given === 'now' ? time : given);
       const times = { time, atime: timeOf(changes.atime), mtime: timeOf(changes.mtime) };
-      const outcome = await dispatcher.runUntilFresh(operation, { kind: 'setAttributes', ino, mode, uid, gid, size, dropPrivileges, ...times });
+      const outcome = await dispatcher.runUntilFresh(operation, {
+        kind: 'setAttributes',
+        ino,
+        mode,
+        uid,
+        gid,
+        size,
+        dropPrivileges,
+        ...times,
+      });
       return answers.attributes(inodeIn(outcome, ino) as Inode);
     });
   }
@@ -71,7 +88,9 @@ export class MountFileSystem implements api.FileSystem {
 
   make(parent: number, name: api.Name, inode: api.NewInode): Promise<api.Found> {
     const { names, answers } = this.parts;
-    return this.call(async (operation) => answers.found(parent, name, await names.make(operation, parent, name, inode)));
+    return this.call(async (operation) =>
+      answers.found(parent, name, await names.make(operation, parent, name, inode)),
+    );
   }
 
   create(parent: number, name: api.Name | undefined, spec: api.NewInode): Promise<api.Found & api.Opened> {
@@ -96,8 +115,16 @@ export class MountFileSystem implements api.FileSystem {
     return this.call((operation) => this.parts.names.remove(operation, parent, name, true));
   }
 
-  rename(parent: number, name: api.Name, newParent: number, newName: api.Name, mode?: 'noreplace' | 'exchange'): Promise<void> {
-    return this.call((operation) => this.parts.names.rename(operation, parent, name, newParent, newName, mode ?? 'replace'));
+  rename(
+    parent: number,
+    name: api.Name,
+    newParent: number,
+    newName: api.Name,
+    mode?: 'noreplace' | 'exchange',
+  ): Promise<void> {
+    return this.call((operation) =>
+      this.parts.names.rename(operation, parent, name, newParent, newName, mode ?? 'replace'),
+    );
   }
 
   open(ino: number): Promise<api.Opened> {
@@ -119,11 +146,15 @@ export class MountFileSystem implements api.FileSystem {
   }
 
   read(handle: api.Handle, offset: number, length: number): Promise<{ parts: Buffer[]; dataVersion: number }> {
-    return this.callOn(handle, (operation, file) => this.parts.reads.read(operation, file, Math.min(offset, MAX_FILE_BYTES), length));
+    return this.callOn(handle, (operation, file) =>
+      this.parts.reads.read(operation, file, Math.min(offset, MAX_FILE_BYTES), length),
+    );
   }
 
   write(handle: api.Handle, offset: number, data: Buffer, options: api.WriteOptions = {}): Promise<api.DataChange> {
-    return this.callOn(handle, (operation, file) => this.parts.writes.write(operation, file, offset, Buffer.from(data), options));
+    return this.callOn(handle, (operation, file) =>
+      this.parts.writes.write(operation, file, offset, Buffer.from(data), options),
+    );
   }
 
   async flush(handle: api.Handle, lockOwner: string): Promise<void> {
@@ -158,20 +189,39 @@ export class MountFileSystem implements api.FileSystem {
   }
 
   readdir(handle: api.Handle, offset: number, limit: number): Promise<api.DirectoryEntry[]> {
-    return this.callOn(handle, (operation, file) => this.parts.listings.read(operation, file, Math.min(offset, MAX_FILE_BYTES), limit));
+    return this.callOn(handle, (operation, file) =>
+      this.parts.listings.read(operation, file, Math.min(offset, MAX_FILE_BYTES), limit),
+    );
   }
 
-  fallocate(handle: api.Handle, offset: number, length: number, mode: { zero: boolean; keepSize: boolean }): Promise<api.DataChange> {
-    return this.callOn(handle, (operation, file) => this.parts.writes.allocate(operation, file.ino, offset, length, mode));
+  fallocate(
+    handle: api.Handle,
+    offset: number,
+    length: number,
+    mode: { zero: boolean; keepSize: boolean },
+  ): Promise<api.DataChange> {
+    return this.callOn(handle, (operation, file) =>
+      this.parts.writes.allocate(operation, file.ino, offset, length, mode),
+    );
   }
 
   seek(handle: api.Handle, offset: number, whence: 'data' | 'hole'): Promise<number> {
-    return this.callOn(handle, (operation, file) => this.parts.reads.seek(operation, file.ino, Math.min(offset, MAX_FILE_BYTES), whence));
+    return this.callOn(handle, (operation, file) =>
+      this.parts.reads.seek(operation, file.ino, Math.min(offset, MAX_FILE_BYTES), whence),
+    );
   }
 
-  copyRange(from: api.Handle, fromOffset: number, to: api.Handle, toOffset: number, length: number): Promise<api.DataChange & { copied: number }> {
+  copyRange(
+    from: api.Handle,
+    fromOffset: number,
+    to: api.Handle,
+    toOffset: number,
+    length: number,
+  ): Promise<api.DataChange & { copied: number }> {
     const { writes, context } = this.parts;
-    return this.callOn(to, (operation, file) => writes.copy(operation, context.openFiles.get(from), fromOffset, file, toOffset, length));
+    return this.callOn(to, (operation, file) =>
+      writes.copy(operation, context.openFiles.get(from), fromOffset, file, toOffset, length),
+    );
   }
 
   getxattr(ino: number, name: api.Name): Promise<Buffer | undefined> {
@@ -185,7 +235,12 @@ export class MountFileSystem implements api.FileSystem {
     return this.call(async (operation) => (await this.parts.reader.xattrs(operation, ino)).map(({ name }) => name));
   }
 
-  setxattr(ino: number, name: api.Name, value: Buffer, options: { only?: 'create' | 'replace'; dropSetgid?: boolean } = {}): Promise<void> {
+  setxattr(
+    ino: number,
+    name: api.Name,
+    value: Buffer,
+    options: { only?: 'create' | 'replace'; dropSetgid?: boolean } = {},
+  ): Promise<void> {
     return this.changeXattr(ino, name, Buffer.from(value), options);
   }
 
@@ -205,7 +260,9 @@ export class MountFileSystem implements api.FileSystem {
     const { context, space, sessions } = this.parts;
     return this.call(async (operation) => {
       const partition = context.homes.of(ino);
-      const node = sessions.existing(partition)?.link.node || (replicasNear(context.topology.current, partition, context.region)[0] as string);
+      const node =
+        sessions.existing(partition)?.link.node ||
+        (replicasNear(context.topology.current, partition, context.region)[0] as string);
       const [capacity, reply] = await Promise.all([
         operation.wait(space.measure(partition).catch(() => Promise.reject(new FsError('EIO', 'no node answers')))),
         context.replicas.call(node, { partition }, STATUS_TIMEOUT_MS).catch(() => undefined),
@@ -214,11 +271,24 @@ export class MountFileSystem implements api.FileSystem {
     });
   }
 
-  private changeXattr(ino: number, name: api.Name, value: Buffer | undefined, { only, dropSetgid = false }: { only?: string; dropSetgid?: boolean }): Promise<void> {
+  private changeXattr(
+    ino: number,
+    name: api.Name,
+    value: Buffer | undefined,
+    { only, dropSetgid = false }: { only?: string; dropSetgid?: boolean },
+  ): Promise<void> {
     const { dispatcher } = this.parts;
     return this.call(async (operation) => {
       const conditions = { mustExist: only === 'replace', mustBeNew: only === 'create' };
-      await dispatcher.runUntilFresh(operation, { kind: 'setXattr', time: dispatcher.now(), ino, name, value, dropSetgid, ...conditions });
+      await dispatcher.runUntilFresh(operation, {
+        kind: 'setXattr',
+        time: dispatcher.now(),
+        ino,
+        name,
+        value,
+        dropSetgid,
+        ...conditions,
+      });
     });
   }
 

@@ -1,4 +1,14 @@
-import { checkName, DEFAULT_ACL, FsError, inheritanceFrom, inoOf, isFixed, mayHaveXattr, S_IFDIR, StaleError } from '../metadata/index.js';
+import {
+  checkName,
+  DEFAULT_ACL,
+  FsError,
+  inheritanceFrom,
+  inoOf,
+  isFixed,
+  mayHaveXattr,
+  S_IFDIR,
+  StaleError,
+} from '../metadata/index.js';
 import type { Entry, Inode, RenameEnd, RenameMode } from '../proto/generated/namespace.js';
 import type { MountContext } from './context.js';
 import type { Space } from './data/space.js';
@@ -30,7 +40,8 @@ export class Names {
       const time = dispatcher.now();
       const parent = reader.cached(parentIno)?.inode ?? (await this.directory(operation, parentIno, mayGuess));
       const xattrs = mayHaveXattr(parent, DEFAULT_ACL) ? await reader.xattrs(operation, parentIno) : undefined;
-      const ruled = name !== undefined && this.rules.mayPlace(name) ? await this.ruleFor(operation, parentIno, name) : undefined;
+      const ruled =
+        name !== undefined && this.rules.mayPlace(name) ? await this.ruleFor(operation, parentIno, name) : undefined;
       const home = ruled ?? this.context.homes.of(parentIno);
       if (this.space.levelOf(home) === 'full') throw new FsError('ENOSPC');
       const session = sessions.valid(home) ?? (await sessions.ready(operation, home));
@@ -62,7 +73,15 @@ export class Names {
       // The kernel lets only an O_TMPFILE file be linked without a name, and such a file is open.
       const unnamed = openFiles.isOpen(ino) && (await this.reader.inode(operation, ino)).nlink === 0;
       const time = this.dispatcher.now();
-      const outcome = await this.dispatcher.run(operation, { kind: 'link', time, parent, name, ino, home: homes.of(ino), unnamed });
+      const outcome = await this.dispatcher.run(operation, {
+        kind: 'link',
+        time,
+        parent,
+        name,
+        ino,
+        home: homes.of(ino),
+        unnamed,
+      });
       return inodeIn(outcome, ino) ?? this.reader.inode(operation, ino);
     });
   }
@@ -76,11 +95,19 @@ export class Names {
     });
   }
 
-  rename(operation: Operation, parent: number, name: string, newParent: number, newName: string, mode: RenameMode): Promise<void> {
+  rename(
+    operation: Operation,
+    parent: number,
+    name: string,
+    newParent: number,
+    newName: string,
+    mode: RenameMode,
+  ): Promise<void> {
     checkName(newName);
     return operation.retrying(async (mayGuess) => {
       const time = this.dispatcher.now();
-      if ((this.rules.fixedAt(parent, name) ?? this.rules.fixedAt(newParent, newName)) !== undefined) throw new FsError('EBUSY');
+      if ((this.rules.fixedAt(parent, name) ?? this.rules.fixedAt(newParent, newName)) !== undefined)
+        throw new FsError('EBUSY');
       const source = await this.existing(operation, parent, name, mayGuess);
       const { entry: target } = await this.reader.entry(operation, newParent, newName, mayGuess);
       const from: RenameEnd = { parent, name, ino: source.ino };
@@ -137,7 +164,9 @@ export class Names {
     const isAbroad = (chain: number[]): number => Number(homes.of(top(chain)) !== homes.of(chain[0] as number));
     let common: number | undefined;
     while (common === undefined) {
-      const [chain] = chains.filter((open) => !isFixed(top(open))).sort((a, b) => isAbroad(a) - isAbroad(b) || a.length - b.length);
+      const [chain] = chains
+        .filter((open) => !isFixed(top(open)))
+        .sort((a, b) => isAbroad(a) - isAbroad(b) || a.length - b.length);
       if (!chain) break;
       if (seen.size > MAX_ANCESTORS) throw new FsError('ENAMETOOLONG');
       const inode = await this.reader.find(operation, top(chain));

@@ -121,7 +121,8 @@ export class Operation {
     this.waitingSinceMs ??= clock.monotonicMs();
     const error = this.waits.verdictOn(this);
     if (error) throw error;
-    if (failures > RETRIES_WITHOUT_PAUSE) await sleep(clock, random.fraction() * Math.min(250, 2 ** (failures - RETRIES_WITHOUT_PAUSE)));
+    if (failures > RETRIES_WITHOUT_PAUSE)
+      await sleep(clock, random.fraction() * Math.min(250, 2 ** (failures - RETRIES_WITHOUT_PAUSE)));
   }
 
   /** Runs `attempt` until it is not stale. Only the first attempt may act on guesses. */

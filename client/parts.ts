@@ -62,7 +62,11 @@ export class Parts {
     const fetcher = new Fetcher(context);
     const reader = (this.reader = new Reader(context, sessions, fetcher));
     const remote = new RemoteCommands(context, sessions, reader);
-    const dispatcher = (this.dispatcher = new Dispatcher(context, new LocalCommands(context, sessions, reader, fetcher), remote));
+    const dispatcher = (this.dispatcher = new Dispatcher(
+      context,
+      new LocalCommands(context, sessions, reader, fetcher),
+      remote,
+    ));
     this.rules = new PlacementRules(setup.topology.current);
     this.space = new Space(context);
     this.answers = new KernelAnswers(context, sessions);

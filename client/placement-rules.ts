@@ -29,7 +29,11 @@ export class PlacementRules {
     return this.rules.has(name);
   }
 
-  async partitionFor(parent: number, name: string, resolve: (parent: number, name: string) => Promise<number | undefined>): Promise<number | undefined> {
+  async partitionFor(
+    parent: number,
+    name: string,
+    resolve: (parent: number, name: string) => Promise<number | undefined>,
+  ): Promise<number | undefined> {
     for (const { parents, partition } of this.rules.get(name) ?? []) {
       let ino: number | undefined = ROOT_INO;
       for (const step of parents) ino = ino && (await resolve(ino, step));

@@ -103,7 +103,8 @@ export class Reader {
       fromCache: (cached, session, vouchedFor) => {
         const entry = cached.directory?.get(name);
         if (entry === UNKNOWN) return undefined;
-        const inode = entry && (session.cache.get(entry.ino)?.inode ?? vouchedFor?.children.find(({ ino }) => ino === entry.ino));
+        const inode =
+          entry && (session.cache.get(entry.ino)?.inode ?? vouchedFor?.children.find(({ ino }) => ino === entry.ino));
         if (inode) this.context.homes.set(inode.ino, session.partition);
         return { entry, inode };
       },
@@ -150,8 +151,13 @@ export class Reader {
     const range = await this.ask<FileRange>(operation, {
       query: { kind: 'chunks', ino, first, count: this.cached(ino) ? MAX_CHUNKS_IN_QUERY : last - first + 1 },
       fromCache: (cached) =>
-        cached.missingChunk(first, last) === undefined ? { inode: cached.inode as Inode, extents: extentsInCache(cached, start, end) } : undefined,
-      fromFacts: ({ chunks }, inode) => ({ inode, extents: chunks.flatMap(({ extents }) => sliceExtents(extents, start, end)) }),
+        cached.missingChunk(first, last) === undefined
+          ? { inode: cached.inode as Inode, extents: extentsInCache(cached, start, end) }
+          : undefined,
+      fromFacts: ({ chunks }, inode) => ({
+        inode,
+        extents: chunks.flatMap(({ extents }) => sliceExtents(extents, start, end)),
+      }),
     });
     return present(range);
   }
@@ -169,7 +175,11 @@ export class Reader {
     const { homes } = this.context;
     const directory = this.cached(parent);
     const session = this.sessions.existing(homes.of(parent));
-    if (directory && session?.partition === homes.of(entry.ino) && session.leases.held.below(directory.path) >= SHARED) {
+    if (
+      directory &&
+      session?.partition === homes.of(entry.ino) &&
+      session.leases.held.below(directory.path) >= SHARED
+    ) {
       await this.fetcher.prefill(operation, session, { kind: 'inode', ino: entry.ino });
     }
     return this.find(operation, entry.ino);
@@ -199,7 +209,12 @@ export class Reader {
   }
 
   /** The cache is asked again as the facts arrive, since only it has the changes that we have not sent. */
-  private async fetch<T>(operation: Operation, session: Session, question: Question<T>, known: CachedInode | undefined): Promise<T | typeof GONE | undefined> {
+  private async fetch<T>(
+    operation: Operation,
+    session: Session,
+    question: Question<T>,
+    known: CachedInode | undefined,
+  ): Promise<T | typeof GONE | undefined> {
     const { query } = question;
     const take = (facts: Facts, isLinearizable: boolean): T | typeof GONE | undefined => {
       const cached = session.cache.get(query.ino);

@@ -37,7 +37,12 @@ export class RemoteCommands {
     const crosses = destinations.length > 1;
     operation.mode = !crosses ? 'singlePartition' : command.kind === 'make' ? 'uncoordinated' : 'coordinated';
 
-    const awaited = { get isValid() { return destinations.every(({ session }) => session.isValid); }, name: destinations.map(({ session }) => session.name).join() };
+    const awaited = {
+      get isValid() {
+        return destinations.every(({ session }) => session.isValid);
+      },
+      name: destinations.map(({ session }) => session.name).join(),
+    };
     const settled = operation.mode === 'coordinated' ? this.anyOutcome(outcomes) : allOutcomes(outcomes);
     const outcome = await operation.wait(settled, awaited).catch(() => undefined);
     if (!outcome) {
@@ -61,7 +66,11 @@ export class RemoteCommands {
   }
 
   /** What the mount has done under its leases goes first: the command may depend on it, and must not outlive it. */
-  private async send(operation: Operation, destinations: Destination[], build: CommandBuilder): Promise<{ command: Command; outcomes: Promise<Outcome | undefined>[] }> {
+  private async send(
+    operation: Operation,
+    destinations: Destination[],
+    build: CommandBuilder,
+  ): Promise<{ command: Command; outcomes: Promise<Outcome | undefined>[] }> {
     reserve(destinations, 1);
     try {
       for (const { session } of destinations) {
@@ -100,13 +109,19 @@ export class RemoteCommands {
       if (waiting.length === 0) return;
       const isReachable = waiting.every(({ link }) => link.isUp);
       if (isReachable) this.transmit(destinations, submission);
-      this.keepSending(destinations, submission, isReachable ? Math.min(LONGEST_RESEND_MS, 2 * delayMs) : FIRST_RESEND_MS);
+      this.keepSending(
+        destinations,
+        submission,
+        isReachable ? Math.min(LONGEST_RESEND_MS, 2 * delayMs) : FIRST_RESEND_MS,
+      );
     });
   }
 
   /** Every partition reaches the same verdict, and one that is still in doubt holds back whoever would notice. */
   private async anyOutcome(outcomes: Promise<Outcome | undefined>[]): Promise<Outcome | undefined> {
-    const first = await Promise.any(outcomes.map(async (pending) => (await pending) ?? Promise.reject(new Error('unknown')))).catch(() => undefined);
+    const first = await Promise.any(
+      outcomes.map(async (pending) => (await pending) ?? Promise.reject(new Error('unknown'))),
+    ).catch(() => undefined);
     return (await within(this.context.runtime.clock, STRAGGLER_MS, allOutcomes(outcomes))) ?? first;
   }
 
@@ -132,7 +147,9 @@ function reserve(destinations: Destination[], by: number): void {
 }
 
 function waitingFor(destinations: Destination[], { parts }: Submission): Session[] {
-  return destinations.map(({ session }) => session).filter((session, index) => session.submissions.isPending(parts[index] as Part));
+  return destinations
+    .map(({ session }) => session)
+    .filter((session, index) => session.submissions.isPending(parts[index] as Part));
 }
 
 /** One outcome for all the partitions. Undefined if any of theirs is unknown. */
@@ -141,5 +158,10 @@ async function allOutcomes(pending: Promise<Outcome | undefined>[]): Promise<Out
   if (outcomes.length === 1) return outcomes[0];
   const known = outcomes.filter((outcome) => outcome !== undefined);
   if (known.length < outcomes.length) return undefined;
-  return known.find(({ verdict }) => verdict !== 'done') ?? { ...(known[0] as Outcome), inodes: known.flatMap(({ inodes }) => inodes) };
+  return (
+    known.find(({ verdict }) => verdict !== 'done') ?? {
+      ...(known[0] as Outcome),
+      inodes: known.flatMap(({ inodes }) => inodes),
+    }
+  );
 }

@@ -51,7 +51,7 @@ export class CheckpointSource {
 export async function copyCheckpoint(runtime: Runtime, donor: string, partition: number, into: Store): Promise<void> {
   const client = new RpcClient(runtime, CHECKPOINT_SERVICE);
   try {
-    for (let call = { partition, checkpoint: 0, fromKey: '' }; ; ) {
+    for (let call = { partition, checkpoint: 0, fromKey: '' }; ;) {
       const { checkpoint, pairs } = await client.call(donor, call, PAGE_TIMEOUT_MS);
       const last = pairs.at(-1);
       if (!last) return;

@@ -3,7 +3,16 @@ import { LogRecord, Submission, type Part } from '../proto/generated/partition.j
 import type { IntentCall, IntentReply } from '../proto/generated/peer.js';
 import type { Facts, Peek, ReplicaStatus } from '../proto/generated/session.js';
 import { MalformedError } from '../proto/wire.js';
-import { Signal, within, type LiveTopology, type Logger, type NodeRuntime, type Store, type Timer, type Topology } from '../runtime/index.js';
+import {
+  Signal,
+  within,
+  type LiveTopology,
+  type Logger,
+  type NodeRuntime,
+  type Store,
+  type Timer,
+  type Topology,
+} from '../runtime/index.js';
 import { CheckpointSource, copyCheckpoint } from './checkpoint.js';
 import { Inbox } from './inbox.js';
 import { Primary } from './primary/primary.js';
@@ -116,7 +125,8 @@ export class Replica {
 
   /** Undefined if this replica does not reach the position soon, or the answer stays in doubt. */
   async peek({ query, minPosition }: Peek): Promise<Facts | undefined> {
-    const ready = (): boolean => this.state.header.position >= Math.max(1, minPosition) && !this.queries.isInDoubt(query);
+    const ready = (): boolean =>
+      this.state.header.position >= Math.max(1, minPosition) && !this.queries.isInDoubt(query);
     if (!(await this.soon(ready)) || !ready()) return undefined;
     let facts: Facts | undefined;
     await this.queries.answer(query, (read) => (facts = read));
@@ -128,7 +138,10 @@ export class Replica {
     const progress = (part: Part): IntentReply => {
       const { intents, sessions, header } = this.state;
       const intent = intents.get(id);
-      return { vote: intent?.vote, done: intent ? intent.phase === 'settled' : sessions.isOver(part, header.lastSession) };
+      return {
+        vote: intent?.vote,
+        done: intent ? intent.phase === 'settled' : sessions.isOver(part, header.lastSession),
+      };
     };
     await this.soon(() => progress(part).done || (!untilDone && progress(part).vote !== undefined));
     return progress(part);
@@ -151,6 +164,15 @@ export class Replica {
       reads: this.queries.answered,
       ...(this.primary?.status() ?? { mounts: [], grants: 0, recalls: 0 }),
     };
+  }
+
+  /** Ends this node's reign, and begins another once the log has had a moment to drain. */
+  reignAgainLater(): void {
+    const { primary } = this;
+    primary?.end();
+    this.options.runtime.clock.after(WAIT_MS, () => {
+      if (this.primary === primary) this.primaryChanged(this.options.runtime.node);
+    });
   }
 
   async stop(): Promise<void> {
@@ -257,7 +279,9 @@ export class Replica {
       await this.stores.retirePrevious();
       await this.member.install(store.get(CURSOR) as Buffer);
       this.persistTimer?.cancel();
-      this.persistTimer = this.stopped ? undefined : runtime.clock.after(PERSIST_AFTER_MS, () => void this.persist(true));
+      this.persistTimer = this.stopped
+        ? undefined
+        : runtime.clock.after(PERSIST_AFTER_MS, () => void this.persist(true));
       this.changed.notify();
     } catch (error) {
       runtime.fatal(error);

@@ -17,7 +17,9 @@ export class MetadataServer {
   static async start(options: MetadataServerOptions): Promise<MetadataServer> {
     const { runtime, topology, leaseMs = DEFAULT_LEASE_MS, rootOwner = { uid: 0, gid: 0 } } = options;
     const server = new MetadataServer({ ...options, leaseMs, rootOwner });
-    const hosted = topology.current.partitions.filter(({ voters, learners }) => [...voters, ...learners].includes(runtime.node));
+    const hosted = topology.current.partitions.filter(({ voters, learners }) =>
+      [...voters, ...learners].includes(runtime.node),
+    );
     for (const { id } of hosted) server.replicas.set(id, await Replica.start(server.options, id));
     server.listen();
     return server;
@@ -39,10 +41,13 @@ export class MetadataServer {
 
   private listen(): void {
     const { runtime, topology } = this.options;
-    const learnGroups = (): void => this.replicas.forEach(({ member }) => member.learnGroups(groupsOf(topology.current)));
+    const learnGroups = (): void =>
+      this.replicas.forEach(({ member }) => member.learnGroups(groupsOf(topology.current)));
     this.listeners = [
       { close: topology.watch(learnGroups) },
-      runtime.network.listen(SESSION_SERVICE, ['mount', 'node', 'admin'], (connection, caller) => this.accept(connection, caller)),
+      runtime.network.listen(SESSION_SERVICE, ['mount', 'node', 'admin'], (connection, caller) =>
+        this.accept(connection, caller),
+      ),
       serve(runtime, REPLICA_SERVICE, async ({ partition, peek }) => {
         const replica = this.replica(partition);
         return peek ? { facts: await replica.peek(peek) } : { status: replica.status() };

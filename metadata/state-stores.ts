@@ -32,7 +32,9 @@ export class StateStores {
       }
       if (Number(format) !== STATE_FORMAT) {
         await store.close();
-        throw new UserError(`${this.nameOf(generation)} has format ${format}, and this release reads ${STATE_FORMAT}; upgrade meridianfs`);
+        throw new UserError(
+          `${this.nameOf(generation)} has format ${format}, and this release reads ${STATE_FORMAT}; upgrade meridianfs`,
+        );
       }
       this.generation = generation;
       for (const older of generations) if (older < generation) await this.disk.remove(this.nameOf(older));

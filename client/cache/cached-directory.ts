@@ -19,7 +19,7 @@ export interface Listing {
 /** The index of the first entry after `slot`. */
 export function indexAfterSlot(entries: readonly Entry[], slot: number): number {
   let low = 0;
-  for (let high = entries.length; low < high; ) {
+  for (let high = entries.length; low < high;) {
     const middle = (low + high) >>> 1;
     if ((entries[middle] as Entry).slot <= slot) low = middle + 1;
     else high = middle;

@@ -51,7 +51,8 @@ export class CachedInode {
 
   /** The first chunk in the range that exists and is not here. */
   missingChunk(first: number, last: number): number | undefined {
-    for (const index of chunksBetween(this.inode?.chunkRuns ?? [], first, last)) if (!this.chunks?.has(index)) return index;
+    for (const index of chunksBetween(this.inode?.chunkRuns ?? [], first, last))
+      if (!this.chunks?.has(index)) return index;
     return undefined;
   }
 }
@@ -149,7 +150,8 @@ export class InodeCache {
    */
   learn(query: Query, facts: Facts, wasRead: boolean): void {
     this.evict();
-    const learn = (inode: Inode): CachedInode | undefined => (wasRead || inode.nlink > 0 ? this.learnInode(inode) : this.get(inode.ino));
+    const learn = (inode: Inode): CachedInode | undefined =>
+      wasRead || inode.nlink > 0 ? this.learnInode(inode) : this.get(inode.ino);
     for (const child of facts.children) if (child.nlink > 0) this.learnInode(child);
     const cached = facts.inode && learn(facts.inode);
     for (const { ino, index, extents } of facts.chunks) {
@@ -172,7 +174,8 @@ export class InodeCache {
   /** Applies a command of this mount's, which `batch` will carry to the replicas. */
   apply(effects: Effects, touched: readonly number[], batch: number): void {
     for (const ino of touched) this.present(ino).lastBatch = batch;
-    for (const { parent, entry, removed } of effects.entries) this.present(parent).directory?.change(entry, removed, batch);
+    for (const { parent, entry, removed } of effects.entries)
+      this.present(parent).directory?.change(entry, removed, batch);
     for (const { ino, index, extents } of effects.chunks) this.present(ino).setChunk(index, extents);
     for (const inode of effects.inodes) {
       const isNew = inode.ino === effects.born;

@@ -53,7 +53,8 @@ export class BlockCache {
   private readonly staged = new Map<BlockId, StagedBlock>();
   private readonly pieces = new LRUCache<BlockId, readonly Piece[]>({
     maxSize: CACHE_BYTES,
-    sizeCalculation: (pieces) => pieces.reduce((bytes, { start, end }) => bytes + end - start + PIECE_OVERHEAD_BYTES, 1),
+    sizeCalculation: (pieces) =>
+      pieces.reduce((bytes, { start, end }) => bytes + end - start + PIECE_OVERHEAD_BYTES, 1),
   });
 
   constructor(

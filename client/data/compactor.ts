@@ -47,7 +47,9 @@ export class Compactor {
   compact(ino: number, index: number): Promise<void> {
     this.queue = this.queue
       .then(() => this.rewrite(this.newOperation(), ino, index))
-      .catch((error: unknown) => this.context.runtime.log.debug({ ino, index, err: error }, 'a chunk was left fragmented'));
+      .catch((error: unknown) =>
+        this.context.runtime.log.debug({ ino, index, err: error }, 'a chunk was left fragmented'),
+      );
     return this.queue;
   }
 

@@ -35,19 +35,35 @@ export class FileReads {
   }
 
   /** The bytes of [start, end), given the extents in it. Rejects with `BlockError`. */
-  bytesOf(operation: Operation, ino: number, extents: readonly Extent[], start: number, end: number): Buffer[] | Promise<Buffer[]> {
+  bytesOf(
+    operation: Operation,
+    ino: number,
+    extents: readonly Extent[],
+    start: number,
+    end: number,
+  ): Buffer[] | Promise<Buffer[]> {
     const { blockCache, topology, homes } = this.context;
-    if (extents.some((extent) => !extent.block && !isInline(extent))) throw new FsError('EIO', 'these bytes could not be stored');
+    if (extents.some((extent) => !extent.block && !isInline(extent)))
+      throw new FsError('EIO', 'these bytes could not be stored');
     const parts: (Buffer | Promise<Buffer>)[] = [];
     let reached = start;
     const fillHole = (until: number): void => {
-      for (; reached < until; reached += ZEROS.length) parts.push(ZEROS.subarray(0, Math.min(ZEROS.length, until - reached)));
+      for (; reached < until; reached += ZEROS.length)
+        parts.push(ZEROS.subarray(0, Math.min(ZEROS.length, until - reached)));
     };
     for (const extent of extents) {
       fillHole(extent.offset);
       const { block, blockOffset, length } = extent;
       const known = isInline(extent) ? extent.inline : blockCache.find(block, blockOffset, blockOffset + length);
-      parts.push(known ?? blockCache.fetch(block, blockOffset, blockOffset + length, partitionOf(topology.current, homes.of(ino)).regions));
+      parts.push(
+        known ??
+          blockCache.fetch(
+            block,
+            blockOffset,
+            blockOffset + length,
+            partitionOf(topology.current, homes.of(ino)).regions,
+          ),
+      );
       reached = endOf(extent);
     }
     fillHole(end);
@@ -59,7 +75,7 @@ export class FileReads {
   }
 
   async seek(operation: Operation, ino: number, offset: number, whence: 'data' | 'hole'): Promise<number> {
-    for (let at = offset; ; ) {
+    for (let at = offset; ;) {
       const chunkEnd = (chunkAt(at) + 1) * CHUNK_BYTES;
       const { inode, extents } = await this.reader.range(operation, ino, at, chunkEnd);
       if (offset >= inode.size) throw new FsError('ENXIO');
@@ -75,7 +91,12 @@ export class FileReads {
     }
   }
 
-  private async readAtomically(operation: Operation, file: OpenFile, offset: number, length: number): Promise<FileBytes> {
+  private async readAtomically(
+    operation: Operation,
+    file: OpenFile,
+    offset: number,
+    length: number,
+  ): Promise<FileBytes> {
     const { ino } = file;
     const { homes, blockCache, runtime } = this.context;
     const unread = this.reader.cached(ino);

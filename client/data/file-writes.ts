@@ -1,5 +1,14 @@
 import { MAX_BLOCK_BYTES } from '../../datastore/index.js';
-import { blockExtent, chunkAt, footprintOfInode, FsError, INLINE_BYTES, inlineExtent, MAX_FILE_BYTES, StaleError } from '../../metadata/index.js';
+import {
+  blockExtent,
+  chunkAt,
+  footprintOfInode,
+  FsError,
+  INLINE_BYTES,
+  inlineExtent,
+  MAX_FILE_BYTES,
+  StaleError,
+} from '../../metadata/index.js';
 import type { Command, Extent, Inode, Outcome } from '../../proto/generated/namespace.js';
 import type { MountContext } from '../context.js';
 import { inodeIn, type Dispatcher } from '../dispatcher.js';
@@ -36,18 +45,31 @@ export class FileWrites {
   ) {}
 
   /** `data` is ours to keep. Up to a block's worth is written atomically. */
-  async write(operation: Operation, file: OpenFile, offset: number, data: Buffer, options: WriteOptions): Promise<DataChange> {
+  async write(
+    operation: Operation,
+    file: OpenFile,
+    offset: number,
+    data: Buffer,
+    options: WriteOptions,
+  ): Promise<DataChange> {
     this.context.openFiles.report(file);
     if (!options.append && offset + data.length > MAX_FILE_BYTES) throw new FsError('EFBIG');
     if (data.length === 0) return { before: -1, after: -1 };
     if (data.length > MAX_BLOCK_BYTES) {
       await this.write(operation, file, offset, data.subarray(0, MAX_BLOCK_BYTES), options);
-      const { after } = await this.write(operation, file, offset + MAX_BLOCK_BYTES, data.subarray(MAX_BLOCK_BYTES), options);
+      const { after } = await this.write(
+        operation,
+        file,
+        offset + MAX_BLOCK_BYTES,
+        data.subarray(MAX_BLOCK_BYTES),
+        options,
+      );
       return { before: -1, after };
     }
     const outcome = await operation.retrying(() => this.writeBlock(operation, file.ino, offset, data, options));
     const inode = inodeIn(outcome, file.ino) as Inode;
-    const compacting = inode.size > INLINE_BYTES && this.watchFragments(file, inode, chunkAt(options.append ? inode.size - 1 : offset));
+    const compacting =
+      inode.size > INLINE_BYTES && this.watchFragments(file, inode, chunkAt(options.append ? inode.size - 1 : offset));
     if (compacting) await compacting;
     return changeOf(outcome, file.ino);
   }
@@ -57,14 +79,34 @@ export class FileWrites {
     if (fragmented) for (const index of fragmented) void this.compactor.compact(ino, index);
   }
 
-  async allocate(operation: Operation, ino: number, offset: number, length: number, mode: { zero: boolean; keepSize: boolean }): Promise<DataChange> {
+  async allocate(
+    operation: Operation,
+    ino: number,
+    offset: number,
+    length: number,
+    mode: { zero: boolean; keepSize: boolean },
+  ): Promise<DataChange> {
     const time = this.dispatcher.now();
     if (offset > MAX_FILE_BYTES) throw new FsError('EFBIG');
-    const command: Command = { kind: 'allocate', time, ino, offset, length: Math.min(length, MAX_FILE_BYTES + 1 - offset), ...mode };
+    const command: Command = {
+      kind: 'allocate',
+      time,
+      ino,
+      offset,
+      length: Math.min(length, MAX_FILE_BYTES + 1 - offset),
+      ...mode,
+    };
     return changeOf(await this.dispatcher.runUntilFresh(operation, command), ino);
   }
 
-  async copy(operation: Operation, from: OpenFile, sourceOffset: number, to: OpenFile, offset: number, length: number): Promise<DataChange & { copied: number }> {
+  async copy(
+    operation: Operation,
+    from: OpenFile,
+    sourceOffset: number,
+    to: OpenFile,
+    offset: number,
+    length: number,
+  ): Promise<DataChange & { copied: number }> {
     const { homes } = this.context;
     if (Math.max(offset, sourceOffset) > MAX_FILE_BYTES) throw new FsError('EFBIG');
     try {
@@ -72,23 +114,47 @@ export class FileWrites {
         // Blocks stay where their partition keeps them, so only files in one partition can share.
         if (homes.of(from.ino) !== homes.of(to.ino)) throw new FsError('EXDEV');
         const range = { offset, sourceOffset, length: Math.min(length, MAX_FILE_BYTES) };
-        return this.dispatcher.run(operation, { kind: 'clone', time: this.dispatcher.now(), ino: to.ino, source: from.ino, ...range });
+        return this.dispatcher.run(operation, {
+          kind: 'clone',
+          time: this.dispatcher.now(),
+          ino: to.ino,
+          source: from.ino,
+          ...range,
+        });
       });
-      return outcome.count > 0 ? { ...changeOf(outcome, to.ino), copied: outcome.count } : { before: -1, after: -1, copied: 0 };
+      return outcome.count > 0
+        ? { ...changeOf(outcome, to.ino), copied: outcome.count }
+        : { before: -1, after: -1, copied: 0 };
     } catch (error) {
       if (!(error instanceof FsError && error.code === 'EXDEV')) throw error;
     }
-    const data = Buffer.concat((await this.reads.read(operation, from, sourceOffset, Math.min(length, MAX_BLOCK_BYTES))).parts);
+    const data = Buffer.concat(
+      (await this.reads.read(operation, from, sourceOffset, Math.min(length, MAX_BLOCK_BYTES))).parts,
+    );
     return { ...(await this.write(operation, to, offset, data, {})), copied: data.length };
   }
 
-  private async writeBlock(operation: Operation, ino: number, offset: number, data: Buffer, options: WriteOptions): Promise<Outcome> {
+  private async writeBlock(
+    operation: Operation,
+    ino: number,
+    offset: number,
+    data: Buffer,
+    options: WriteOptions,
+  ): Promise<Outcome> {
     const { dispatcher } = this;
     const { append = false, dropPrivileges = false } = options;
     const footprint = footprintOfInode(ino);
     const partition = this.context.homes.of(ino);
     const time = dispatcher.now();
-    const write = (extent: Extent, append: boolean): Command => ({ kind: 'write', time, ino, extent, append, dropPrivileges, merged: 0 });
+    const write = (extent: Extent, append: boolean): Command => ({
+      kind: 'write',
+      time,
+      ino,
+      extent,
+      append,
+      dropPrivileges,
+      merged: 0,
+    });
     const fitsInline = (at: number): boolean => at + data.length <= INLINE_BYTES;
 
     const level = this.space.levelOf(partition);
@@ -101,7 +167,8 @@ export class FileWrites {
       const outcome = await dispatcher.local.run(operation, footprint, build, data);
       if (outcome) return outcome;
     }
-    if (!append && fitsInline(offset)) return dispatcher.remote.run(operation, footprint, () => write(inlineExtent(offset, data), false));
+    if (!append && fitsInline(offset))
+      return dispatcher.remote.run(operation, footprint, () => write(inlineExtent(offset, data), false));
 
     const session = await this.sessions.ready(operation, partition);
     const id = session.uploads.allocate();
@@ -118,9 +185,11 @@ export class FileWrites {
 
   private watchFragments(file: OpenFile, inode: Inode, index: number): Promise<void> | undefined {
     const extents = this.reader.cached(file.ino)?.chunks?.get(index)?.length;
-    const mustLook = extents === undefined ? inode.dataVersion % WRITES_BETWEEN_LOOKS === 0 : extents > SEVERELY_FRAGMENTED_EXTENTS;
+    const mustLook =
+      extents === undefined ? inode.dataVersion % WRITES_BETWEEN_LOOKS === 0 : extents > SEVERELY_FRAGMENTED_EXTENTS;
     if (mustLook) return this.compactor.compact(file.ino, index);
-    if ((extents ?? 0) > FRAGMENTED_EXTENTS && (file.fragmented ??= new Set()).size < MAX_CHUNKS_TO_COMPACT) file.fragmented.add(index);
+    if ((extents ?? 0) > FRAGMENTED_EXTENTS && (file.fragmented ??= new Set()).size < MAX_CHUNKS_TO_COMPACT)
+      file.fragmented.add(index);
     return undefined;
   }
 }

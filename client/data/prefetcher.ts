@@ -26,7 +26,8 @@ export class Prefetcher {
     const { regions } = partitionOf(topology.current, session.partition);
     const overlaps = (extent: Extent): boolean => extent.offset < end && endOf(extent) > start;
     for (const extent of extentsInCache(file, Math.max(0, start - MAX_BLOCK_BYTES), end + MAX_BLOCK_BYTES)) {
-      if (extent.block && overlaps(extent)) blockCache.prefetch(extent.block, extent.blockOffset, extent.blockOffset + extent.length, regions);
+      if (extent.block && overlaps(extent))
+        blockCache.prefetch(extent.block, extent.blockOffset, extent.blockOffset + extent.length, regions);
     }
   }
 
@@ -45,7 +46,11 @@ export class Prefetcher {
       bytes += sibling.inode?.size ?? 0;
     }
     if (files.length === 0) return;
-    await this.fetcher.prefill(operation, session, { kind: 'heads', ino: file.ino, others: files.map(({ ino }) => ino) });
+    await this.fetcher.prefill(operation, session, {
+      kind: 'heads',
+      ino: file.ino,
+      others: files.map(({ ino }) => ino),
+    });
     for (const each of [file, ...files]) if (each.inode) this.range(session, each, 0, SMALL_FILE_BYTES);
   }
 }

@@ -23,7 +23,8 @@ export class ReadAhead {
   advance(start: number, end: number, roundTripMs: number): { start: number; end: number } | undefined {
     const inFlightBytes = roundTripMs * ASSUMED_BYTES_PER_MS;
     const gap = start - this.next;
-    const isInWindow = this.windowBytes > 0 && gap >= -REORDER_BYTES && gap <= Math.max(MIN_GAP_BYTES, this.windowBytes / 2);
+    const isInWindow =
+      this.windowBytes > 0 && gap >= -REORDER_BYTES && gap <= Math.max(MIN_GAP_BYTES, this.windowBytes / 2);
     if (!isInWindow && (gap < 0 || gap > Math.max(MIN_GAP_BYTES, Math.min(inFlightBytes, FIRST_WINDOW_BYTES)))) {
       this.next = end;
       this.windowBytes = this.usedBytes = this.fetchedUpTo = 0;

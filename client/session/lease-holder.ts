@@ -82,7 +82,8 @@ export class LeaseHolder {
 
   private limitOn(path: readonly number[]): LeaseMode {
     let mode = EXCLUSIVE;
-    if (this.ending.size > 0) for (const limit of this.ending) if (scopeContains(limit.scope, path)) mode = Math.min(mode, limit.mode);
+    if (this.ending.size > 0)
+      for (const limit of this.ending) if (scopeContains(limit.scope, path)) mode = Math.min(mode, limit.mode);
     return mode;
   }
 }

@@ -87,7 +87,8 @@ export class PrimaryLink {
 
   private receive(message: ToMount, helloAtMs: number): void {
     this.quietSinceMs = this.context.runtime.clock.monotonicMs();
-    if (message.kind === 'redirect') return this.tryAnother(new Error(`${this.node} knows of no working primary`), message.primary);
+    if (message.kind === 'redirect')
+      return this.tryAnother(new Error(`${this.node} knows of no working primary`), message.primary);
     if (message.kind === 'renewed' || message.kind === 'welcome') this.replyIsOwed = false;
     if (message.kind !== 'welcome') return this.listener.message(message);
     this.isUp = true;
@@ -105,10 +106,14 @@ export class PrimaryLink {
     if (clock.monotonicMs() - this.warnedAtMs > WARN_EVERY_MS) {
       this.warnedAtMs = clock.monotonicMs();
       const partition = partitionOf(this.context.topology.current, this.partition).name;
-      log.warn({ partition, voters, reason: reason.message }, 'no primary in reach: calls wait until most voters are back');
+      log.warn(
+        { partition, voters, reason: reason.message },
+        'no primary in reach: calls wait until most voters are back',
+      );
     }
     // Hints can point at a dead node for a while, so now and then take the next voter instead.
-    const next = hint !== undefined && this.failures % 8 !== 0 ? hint : voters[(voters.indexOf(this.node) + 1) % voters.length];
+    const next =
+      hint !== undefined && this.failures % 8 !== 0 ? hint : voters[(voters.indexOf(this.node) + 1) % voters.length];
     const delayMs = this.failures <= 2 ? 0 : Math.min(MAX_RETRY_MS, 5 * this.failures);
     this.retry = clock.after(delayMs, () => this.connect(next as string));
   }
@@ -132,6 +137,8 @@ export class PrimaryLink {
       if (isBetter && this.connection === connection) this.connect(node);
     };
     this.isPolling = true;
-    void Promise.allSettled(this.voters.filter((node) => node !== this.node).map(ask)).then(() => (this.isPolling = false));
+    void Promise.allSettled(this.voters.filter((node) => node !== this.node).map(ask)).then(
+      () => (this.isPolling = false),
+    );
   }
 }

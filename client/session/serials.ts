@@ -19,7 +19,8 @@ export class Serials {
     if (!range) return undefined;
     const serial = range.next++;
     if (range.next === range.end) this.ranges.shift();
-    else if (this.ranges.length === 1 && range.end - range.next < this.rangeSize * 0.75) this.refill().catch(() => undefined);
+    else if (this.ranges.length === 1 && range.end - range.next < this.rangeSize * 0.75)
+      this.refill().catch(() => undefined);
     return inoOf(this.session.partition, serial);
   }
 

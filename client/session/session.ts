@@ -1,4 +1,11 @@
-import { EVERYTHING, NO_LEASE, partitionOf, SERIALS_WITH_SESSION, StaleError, TERM_TRUSTED } from '../../metadata/index.js';
+import {
+  EVERYTHING,
+  NO_LEASE,
+  partitionOf,
+  SERIALS_WITH_SESSION,
+  StaleError,
+  TERM_TRUSTED,
+} from '../../metadata/index.js';
 import type { Answer, Orphans, Request, ToMount, Welcome } from '../../proto/generated/session.js';
 import { deferred, every, Signal, within, type Timer } from '../../runtime/index.js';
 import { CacheView } from '../cache/cache-view.js';
@@ -121,7 +128,9 @@ export class Session {
     this.submissions.abandon();
     for (const { reject } of this.asked.values()) reject(new StaleError('the session has ended'));
     this.asked.clear();
-    this.leases.invalidateKernel(this.cache.within(EVERYTHING)).catch((error: unknown) => this.context.runtime.fatal(error));
+    this.leases
+      .invalidateKernel(this.cache.within(EVERYTHING))
+      .catch((error: unknown) => this.context.runtime.fatal(error));
     this.changed.notify();
   }
 
@@ -145,7 +154,11 @@ export class Session {
 
   private renew(): void {
     const blockFloor = Math.min(this.uploads.floor, this.submissions.blockFloor);
-    this.link.send({ kind: 'renew', sentAtMs: this.context.runtime.clock.monotonicMs(), blockFloor: blockFloor > 1 ? blockFloor : 0 });
+    this.link.send({
+      kind: 'renew',
+      sentAtMs: this.context.runtime.clock.monotonicMs(),
+      blockFloor: blockFloor > 1 ? blockFloor : 0,
+    });
   }
 
   private renewed(askedAtMs: number): void {
@@ -179,7 +192,8 @@ export class Session {
       case 'orphans':
         return this.disown(message);
       case 'ended':
-        if (this.leaseMs > 0) this.context.runtime.log.warn({ partition: this.name }, 'the partition has ended our session');
+        if (this.leaseMs > 0)
+          this.context.runtime.log.warn({ partition: this.name }, 'the partition has ended our session');
         return this.end();
     }
   }

@@ -30,7 +30,8 @@ export class Sessions {
   get(partition: number): Session {
     this.used.add(partition);
     let session = this.sessions.get(partition);
-    if (!session || (session.isEnded && !this.closed)) this.sessions.set(partition, (session = new Session(this.context, partition)));
+    if (!session || (session.isEnded && !this.closed))
+      this.sessions.set(partition, (session = new Session(this.context, partition)));
     return session;
   }
 

@@ -34,7 +34,8 @@ export class Submissions {
   nextPart(): Part {
     const seq = this.lastSeq + 1;
     const floor = this.pending.keys().next().value ?? seq;
-    if (seq - floor > MAX_SEQ_SPAN) throw new FsError('EIO', 'too many commands have passed one that is still in doubt');
+    if (seq - floor > MAX_SEQ_SPAN)
+      throw new FsError('EIO', 'too many commands have passed one that is still in doubt');
     return { partition: this.session.partition, session: this.session.id, seq, floor };
   }
 

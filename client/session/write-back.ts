@@ -82,7 +82,8 @@ export class WriteBack {
   /** Returns the batch that will carry the command. `data` goes with a write whose extent came from `extentFor`. */
   add(command: Command, effects: Effects, touched: readonly number[], data?: Buffer): number {
     const batch = this.open;
-    if (data && command.kind === 'write' && command.extent.block) this.stage(batch, command.ino, command.extent.block, data);
+    if (data && command.kind === 'write' && command.extent.block)
+      this.stage(batch, command.ino, command.extent.block, data);
     if (!this.merge(batch, command)) {
       batch.commands.push(command);
       for (const ino of touched) batch.lastCommand.set(ino, command);
@@ -104,7 +105,7 @@ export class WriteBack {
   }
 
   committedUpTo(seq: number): void {
-    for (let batch; (batch = this.sealed[0]) && batch.seq <= seq; ) {
+    for (let batch; (batch = this.sealed[0]) && batch.seq <= seq;) {
       this.committed = batch.seq;
       this.sealed.shift();
       this.retire(batch, true);
@@ -123,7 +124,10 @@ export class WriteBack {
     this.open = new Batch(this.open.seq);
     const inos = lost.flatMap(({ changed }) => [...changed]);
     if (inos.length > 0) {
-      this.context.runtime.log.error({ partition: this.session.name, inodes: new Set(inos).size }, 'unsynced changes may be lost');
+      this.context.runtime.log.error(
+        { partition: this.session.name, inodes: new Set(inos).size },
+        'unsynced changes may be lost',
+      );
       this.context.openFiles.writesLost(inos, 'EIO');
     }
     for (const batch of lost) this.retire(batch, false);
@@ -173,7 +177,10 @@ export class WriteBack {
 
   /** Later commands still go through, or nothing could be deleted to make room. The bytes read as EIO, never as zeros. */
   private lose(batch: Batch, block: StagedBlock, error: unknown): void {
-    this.context.runtime.log.error({ ino: block.ino, err: error }, 'a block could not be stored, so its bytes are lost');
+    this.context.runtime.log.error(
+      { ino: block.ino, err: error },
+      'a block could not be stored, so its bytes are lost',
+    );
     this.context.openFiles.writesLost([block.ino], error instanceof FsError ? 'ENOSPC' : 'EIO');
     this.context.blockCache.unstage(block, false);
     for (const command of batch.commands) {

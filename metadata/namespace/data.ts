@@ -1,5 +1,14 @@
 // Commands on a file's bytes.
-import type { Allocate, Clone, Compact, Extent, Inode, SetAttributes, Time, Write } from '../../proto/generated/namespace.js';
+import type {
+  Allocate,
+  Clone,
+  Compact,
+  Extent,
+  Inode,
+  SetAttributes,
+  Time,
+  Write,
+} from '../../proto/generated/namespace.js';
 import { MAX_BLOCK_BYTES } from '../../datastore/blocks.js';
 import { FsError } from '../errno.js';
 import { dropPrivileges } from './attributes.js';
@@ -46,7 +55,14 @@ function extentsIn(effects: Effects, file: Inode, start: number, end: number): E
   );
 }
 
-function replaceInChunk(effects: Effects, file: Inode, index: number, start: number, end: number, extents: readonly Extent[]): void {
+function replaceInChunk(
+  effects: Effects,
+  file: Inode,
+  index: number,
+  start: number,
+  end: number,
+  extents: readonly Extent[],
+): void {
   const existed = hasChunk(file.chunkRuns, index);
   const before = existed ? effects.view.chunk(file.ino, index) : [];
   const inside = sliceExtents(extents, index * CHUNK_BYTES, (index + 1) * CHUNK_BYTES);

@@ -34,8 +34,10 @@ export function clip(extent: Extent, start: number, end: number): Extent {
 /** One extent for both, if the second carries on where the first ends. */
 export function joined(first: Extent, second: Extent): Extent | undefined {
   if (endOf(first) !== second.offset) return undefined;
-  if (isInline(first) && isInline(second)) return inlineExtent(first.offset, Buffer.concat([first.inline, second.inline]));
-  if (!first.block || first.block !== second.block || first.blockOffset + first.length !== second.blockOffset) return undefined;
+  if (isInline(first) && isInline(second))
+    return inlineExtent(first.offset, Buffer.concat([first.inline, second.inline]));
+  if (!first.block || first.block !== second.block || first.blockOffset + first.length !== second.blockOffset)
+    return undefined;
   return blockExtent(first.offset, first.length + second.length, first.block, first.blockOffset);
 }
 
@@ -50,7 +52,12 @@ export function sliceExtents(extents: readonly Extent[], start: number, end: num
 }
 
 /** The list with [start, end) holding `replacement` and nothing else. */
-export function spliceExtents(extents: readonly Extent[], start: number, end: number, replacement: readonly Extent[]): Extent[] {
+export function spliceExtents(
+  extents: readonly Extent[],
+  start: number,
+  end: number,
+  replacement: readonly Extent[],
+): Extent[] {
   const result = sliceExtents(extents, 0, start);
   for (const part of [replacement, sliceExtents(extents, end, Infinity)]) {
     for (const extent of part) {

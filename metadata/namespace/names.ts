@@ -43,7 +43,13 @@ export function touchDirectory(directory: Inode, time: Time): void {
 }
 
 /** Points `name` at an inode. A name that was in use keeps its slot, so that a listing under way sees it once. */
-export function putEntry(effects: Effects, directory: Inode, name: string, target: Omit<Entry, 'name' | 'slot'>, old?: Entry): void {
+export function putEntry(
+  effects: Effects,
+  directory: Inode,
+  name: string,
+  target: Omit<Entry, 'name' | 'slot'>,
+  old?: Entry,
+): void {
   if (old?.type === S_IFDIR) directory.nlink--;
   if (target.type === S_IFDIR) directory.nlink++;
   if (!old) directory.entries++;
@@ -87,7 +93,8 @@ export function linkNewInode(command: Make, effects: Effects): void {
   const parent = editDirectory(effects, command.parent);
   if (effects.view.entry(parent.ino, name)) throw new FsError('EEXIST');
   const due = inheritanceFrom(parent, xattrOf(effects, parent, DEFAULT_ACL));
-  if (due.gid !== inherited.gid || !due.defaultAcl.equals(inherited.defaultAcl)) throw new StaleError('the parent has changed');
+  if (due.gid !== inherited.gid || !due.defaultAcl.equals(inherited.defaultAcl))
+    throw new StaleError('the parent has changed');
   putEntry(effects, parent, name, { ino: command.ino, type: command.mode & S_IFMT, home: command.home });
   touchDirectory(parent, command.time);
 }

@@ -8,7 +8,7 @@ import { checkName, dropEntry, dropLink, editDirectory, putEntry, touchDirectory
 function chainFrom(start: number, command: Rename, effects: Effects): number[] {
   const readable = new Set([command.from.parent, command.to.parent, ...command.ancestors]);
   const chain = [start];
-  for (let ino = start; !isFixed(ino) && readable.delete(ino); ) {
+  for (let ino = start; !isFixed(ino) && readable.delete(ino);) {
     ino = effects.read(ino).parent;
     chain.push(ino);
   }

@@ -57,7 +57,8 @@ export class Commands {
       while (crosses ? awaitsBeginning(state, submission) : state.sessions.mayRun(part)) {
         const isBlocked = state.intents.blocks(footprint);
         // An inode that is not here has no known lease path, so nothing could be recalled if it arrived first.
-        if (!crosses && !isBlocked && touchedBy(footprint).some((ino) => !state.inode(ino))) return this.settled(part, STALE, false);
+        if (!crosses && !isBlocked && touchedBy(footprint).some((ino) => !state.inode(ino)))
+          return this.settled(part, STALE, false);
         claim.needs = isBlocked ? [] : leases.needsOf(footprint);
         if (isBlocked || !leases.clearWay(claim)) await reign.changed();
         else if ((await reign.order({ ...submission, kind: 'submission' })).kind !== 'blocked') return;
@@ -69,7 +70,7 @@ export class Commands {
     const { replica, state } = this.reign;
     if (!awaitsBeginning(state, submission) || replica.inbox.has(submission)) return;
     const topology = replica.options.topology.current;
-    replica.member.multicast({
+    this.reign.multicast({
       destinations: submission.parts.map(({ partition }) => partitionOf(topology, partition).name),
       keys: conflictKeysOf(submission),
       payload: Submission.encode(submission),

@@ -55,7 +55,8 @@ export class Conversation {
     const mount = this.attach();
     if (!mount) return this.close();
     const { reign, leases, mounts, requests, commands, orphans } = this.primary;
-    if (this.asksInProgress + mount.running.size > MAX_IN_PROGRESS) throw new MalformedError('too many requests at once');
+    if (this.asksInProgress + mount.running.size > MAX_IN_PROGRESS)
+      throw new MalformedError('too many requests at once');
     switch (message.kind) {
       case 'hello':
         throw new MalformedError('hello was said twice');
@@ -66,7 +67,8 @@ export class Conversation {
         return reign.spawn(() => requests.answer(this, mount, message).finally(() => this.asksInProgress--));
       case 'batch':
         if (this.caller.readOnly) throw new MalformedError('a read-only caller sent a batch');
-        if (message.session !== mount.session || bytes > MAX_BATCH_BYTES) throw new MalformedError('a batch is not valid');
+        if (message.session !== mount.session || bytes > MAX_BATCH_BYTES)
+          throw new MalformedError('a batch is not valid');
         return commands.writeBack(mount, message);
       case 'submit':
         this.checkSubmission(message.submission, mount, bytes);
@@ -84,7 +86,8 @@ export class Conversation {
   private checkSubmission(submission: Submission, mount: Mount, bytes: number): void {
     const { replica } = this.primary.reign;
     const { partitions } = replica.options.topology.current;
-    if (this.caller.readOnly && submission.command.kind !== 'setLock') throw new MalformedError('a read-only caller sent a command');
+    if (this.caller.readOnly && submission.command.kind !== 'setLock')
+      throw new MalformedError('a read-only caller sent a command');
     const isValid =
       bytes <= MAX_SUBMISSION_BYTES &&
       partIn(submission, replica.partition)?.session === mount.session &&
@@ -98,7 +101,12 @@ export class Conversation {
     let { session } = hello;
     let serial = 0;
     if (session === 0) {
-      const opened = await reign.order({ kind: 'openSession', token: hello.token, mount: hello.mount, region: hello.region });
+      const opened = await reign.order({
+        kind: 'openSession',
+        token: hello.token,
+        mount: hello.mount,
+        region: hello.region,
+      });
       if (opened.kind !== 'opened') return this.close();
       ({ session, serial } = opened);
     }
@@ -113,7 +121,15 @@ export class Conversation {
     this.welcomed = { mount, generation: ++this.primary.lastGeneration };
     const { lastBatch } = record;
     const { leaseMs } = reign.replica.options;
-    this.send({ kind: 'welcome', session, reign: reign.number, leaseMs, lastBatch, position: reign.state.header.position, serial });
+    this.send({
+      kind: 'welcome',
+      session,
+      reign: reign.number,
+      leaseMs,
+      lastBatch,
+      position: reign.state.header.position,
+      serial,
+    });
   }
 
   /**

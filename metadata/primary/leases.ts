@@ -1,6 +1,15 @@
 import type { Inode } from '../../proto/generated/namespace.js';
 import type { Grant, LeaseLimit, Scope } from '../../proto/generated/session.js';
-import { EVERYTHING, EXCLUSIVE, LeaseMap, leftToOthers, NO_LEASE, scopesOverlap, SHARED, type LeaseMode } from '../lease-map.js';
+import {
+  EVERYTHING,
+  EXCLUSIVE,
+  LeaseMap,
+  leftToOthers,
+  NO_LEASE,
+  scopesOverlap,
+  SHARED,
+  type LeaseMode,
+} from '../lease-map.js';
 import { leasePathOf, writtenBy, type Footprint } from '../namespace/index.js';
 import { Contention, keyOfScope } from './contention.js';
 import type { Mount, Mounts } from './mounts.js';
@@ -44,7 +53,10 @@ export class Leases {
       const inode = this.reign.state.inode(ino);
       return inode ? [needOf(inode, mode)] : [];
     };
-    return [...writtenBy(footprint).flatMap((ino) => need(ino, EXCLUSIVE)), ...footprint.reads.flatMap((ino) => need(ino, SHARED))];
+    return [
+      ...writtenBy(footprint).flatMap((ino) => need(ino, EXCLUSIVE)),
+      ...footprint.reads.flatMap((ino) => need(ino, SHARED)),
+    ];
   }
 
   async claiming<T>(session: number, work: (claim: Claim) => Promise<T>): Promise<T> {
@@ -67,7 +79,8 @@ export class Leases {
       for (const holder of this.mounts.all()) {
         if (holder.session === claim.session || !holder.leases.exceeds(scope, leftToOthers(mode))) continue;
         isClear = false;
-        if (this.recall(holder, { scope, mode: leftToOthers(mode) })) this.contention.recalled(scope, claim.session, nowMs);
+        if (this.recall(holder, { scope, mode: leftToOthers(mode) }))
+          this.contention.recalled(scope, claim.session, nowMs);
       }
     }
     return isClear;
@@ -105,7 +118,11 @@ export class Leases {
     const key = keyOfLimit(limit);
     const earlier = holder.recalls.get(key);
     if (earlier?.generation === holder.generation) return false;
-    holder.recalls.set(key, { sinceMs: earlier?.sinceMs ?? this.reign.clock.monotonicMs(), generation: holder.generation, limit });
+    holder.recalls.set(key, {
+      sinceMs: earlier?.sinceMs ?? this.reign.clock.monotonicMs(),
+      generation: holder.generation,
+      limit,
+    });
     holder.send({ kind: 'recall', ...limit });
     if (!earlier) this.recalls++;
     return !earlier;

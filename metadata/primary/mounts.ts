@@ -50,7 +50,8 @@ export class Mounts {
 
   /** An earlier primary may have renewed any session until just now. */
   inherit(): void {
-    for (const { id } of this.reign.state.sessions.all()) this.mounts.set(id, new Mount(id, this.reign.clock.monotonicMs()));
+    for (const { id } of this.reign.state.sessions.all())
+      this.mounts.set(id, new Mount(id, this.reign.clock.monotonicMs()));
     this.unreclaimed = this.mounts.size;
   }
 

@@ -53,7 +53,7 @@ export class Orphans {
   private async sweep(): Promise<boolean> {
     const { reign } = this;
     const range = keysWithPrefix(ORPHANS);
-    for (let gte = range.gte; ; ) {
+    for (let gte = range.gte; ;) {
       await reign.replica.flush();
       reign.check();
       const page = await reign.state.records.store.scan({ gte, lt: range.lt, limit: ORPHANS_IN_ROUND });

@@ -53,7 +53,12 @@ export class Primary {
       directory === undefined ? [] : [{ name: Buffer.from(directory).toString('latin1'), partition: id }],
     );
     this.reign.clock.soon(() => {
-      this.takeoverNonce = this.reign.send({ kind: 'takeover', time: timeOf(this.reign.clock.wallMs()), directories, ...rootOwner });
+      this.takeoverNonce = this.reign.send({
+        kind: 'takeover',
+        time: timeOf(this.reign.clock.wallMs()),
+        directories,
+        ...rootOwner,
+      });
     });
   }
 

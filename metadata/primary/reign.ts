@@ -1,3 +1,4 @@
+import { BacklogError, type Message } from '../../multicast/index.js';
 import { LogRecord, type Step } from '../../proto/generated/partition.js';
 import { deferred, Signal, sleep, type Clock, type Deferred } from '../../runtime/index.js';
 import type { Replica } from '../replica.js';
@@ -35,8 +36,18 @@ export class Reign {
   send(step: Step): number {
     const nonce = ++this.lastNonce;
     const payload = LogRecord.encode({ reign: this.number, nonce, step });
-    if (!this.isOver) this.replica.member.multicast({ destinations: [this.replica.name], keys: OWN_STEPS, payload });
+    this.multicast({ destinations: [this.replica.name], keys: OWN_STEPS, payload });
     return nonce;
+  }
+
+  /** A step that is dropped would leave a gap in the log, so a backlog ends the reign and mounts send their work again. */
+  multicast(message: Message): void {
+    try {
+      if (!this.isOver) this.replica.member.multicast(message);
+    } catch (error) {
+      if (!(error instanceof BacklogError)) throw error;
+      if (message.destinations.length === 1) this.replica.reignAgainLater();
+    }
   }
 
   /** Resolves once the step is applied here. */

@@ -62,7 +62,7 @@ export class Requests {
     const { queries } = this.reign.replica;
     return leases.claiming(mount.session, async (claim) => {
       let trees: Need[] | undefined = wantsLease ? undefined : [];
-      for (let isAnswered = false; !isAnswered; ) {
+      for (let isAnswered = false; !isAnswered;) {
         // A name may lead elsewhere after each wait.
         const subjects = queries.subjectsOf(query);
         const own = subjects.map((inode) => needOf(inode, SHARED));
@@ -105,11 +105,19 @@ export class Requests {
   private acquire({ conversation, mount, reply }: Call, { inos, nursery }: Acquire): Promise<void> {
     const { leases } = this;
     return leases.claiming(mount.session, async (claim) => {
-      const isValid = inos.length <= MAX_INODES_ACQUIRED && (!nursery || (nursery.path.length > 1 && nursery.path.length <= MAX_LINEAGE));
+      const isValid =
+        inos.length <= MAX_INODES_ACQUIRED &&
+        (!nursery || (nursery.path.length > 1 && nursery.path.length <= MAX_LINEAGE));
       if (conversation.caller.readOnly || !isValid) return reply({});
-      const own = leases.needsOf({ inodes: inos, names: [], reads: [] }).filter(({ scope }) => !leases.contention.has(scope));
+      const own = leases
+        .needsOf({ inodes: inos, names: [], reads: [] })
+        .filter(({ scope }) => !leases.contention.has(scope));
       const missing = own.filter(({ scope }) => mount.leases.at(scope.path) < EXCLUSIVE);
-      claim.needs = [...own, ...this.escalate(mount, missing, EXCLUSIVE), ...(nursery ? [{ scope: nursery, mode: EXCLUSIVE }] : [])];
+      claim.needs = [
+        ...own,
+        ...this.escalate(mount, missing, EXCLUSIVE),
+        ...(nursery ? [{ scope: nursery, mode: EXCLUSIVE }] : []),
+      ];
       while (!leases.clearWay(claim) || !inos.every((ino) => this.orphans.spare(ino))) await conversation.changed();
       const { state, replica } = this.reign;
       const facts = { ...replica.queries.factsOf(0), children: inos.flatMap((ino) => state.inode(ino) ?? []) };
@@ -123,7 +131,11 @@ export class Requests {
     const isHeld = (): boolean =>
       state.sessionIsLive(lock.session) &&
       (state.inode(ino)?.locks ?? []).some(
-        (held) => sameHolder(held, lock) && held.start === lock.start && held.end === lock.end && held.exclusive === lock.exclusive,
+        (held) =>
+          sameHolder(held, lock) &&
+          held.start === lock.start &&
+          held.end === lock.end &&
+          held.exclusive === lock.exclusive,
       );
     while (isHeld() && clock.monotonicMs() < deadlineMs) {
       const holder = this.mounts.get(lock.session);

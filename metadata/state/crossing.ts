@@ -44,7 +44,8 @@ export function makesInodeIn({ command }: Submission, partition: number): boolea
 export function awaitsBeginning(state: PartitionState, submission: Submission): boolean {
   const part = partIn(submission, state.partition);
   if (!part || state.intents.get(intentIdOf(submission))) return false;
-  if (!makesInodeIn(submission, state.partition) || state.sessionIsLive(part.session)) return state.sessions.mayRun(part);
+  if (!makesInodeIn(submission, state.partition) || state.sessionIsLive(part.session))
+    return state.sessions.mayRun(part);
   // The parent links the inode without asking, so it must be made even for a mount that has been fenced here.
   const { ino } = submission.command as Make;
   return !state.inode(ino) && state.movedTo(ino) === undefined;
@@ -85,7 +86,10 @@ export function begin(state: PartitionState, submission: Submission, attempt: At
   return outcome;
 }
 
-function viewOf(inode: (ino: number) => Inode | undefined, entry: (parent: number, name: string) => Entry | undefined): View {
+function viewOf(
+  inode: (ino: number) => Inode | undefined,
+  entry: (parent: number, name: string) => Entry | undefined,
+): View {
   const unavailable = (): never => {
     throw new Error('a command that crosses partitions may read only inodes and entries');
   };
@@ -118,7 +122,12 @@ function runCoordinated(state: PartitionState, intent: Intent, others: readonly 
 }
 
 /** Returns the outcome of a coordinated command. A partition that has no vote to give is left out of `votes`. */
-export function finish(state: PartitionState, intent: Intent, { votes }: Finish, attempt: Attempt): Outcome | undefined {
+export function finish(
+  state: PartitionState,
+  intent: Intent,
+  { votes }: Finish,
+  attempt: Attempt,
+): Outcome | undefined {
   state.intents.put({ ...intent, phase: 'settled' });
   for (const { partition, position } of votes) {
     state.dependOn(Array.from({ length: partition + 1 }, (_, at) => (at === partition ? position : 0)));

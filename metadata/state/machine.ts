@@ -1,6 +1,15 @@
 // The deterministic state machine: a partition's state is a function of the steps in its log.
 import { Commands, type Command, type Outcome } from '../../proto/generated/namespace.js';
-import type { Batch, Finish, OpenSession, Part, Reap, Step, Submission, Takeover } from '../../proto/generated/partition.js';
+import type {
+  Batch,
+  Finish,
+  OpenSession,
+  Part,
+  Reap,
+  Step,
+  Submission,
+  Takeover,
+} from '../../proto/generated/partition.js';
 import type { Logger } from '../../runtime/index.js';
 import { FsError } from '../errno.js';
 import {
@@ -182,7 +191,8 @@ export class StateMachine {
     let budget = RECORDS_REAPED_IN_ONE_STEP;
     for (const ino of inos) {
       const inode = state.inode(ino);
-      if (budget > 0 && inode?.nlink === 0 && !state.intents.blocks(footprintOfInode(ino))) budget -= state.reap(inode, budget);
+      if (budget > 0 && inode?.nlink === 0 && !state.intents.blocks(footprintOfInode(ino)))
+        budget -= state.reap(inode, budget);
     }
     return NOTHING;
   }

@@ -24,7 +24,13 @@ export class PartitionState implements View {
     const records = new Records(store);
     const blank = { position: 0, reign: 0, lastSession: 0, lastSerial: 0, inodes: 0, vector: [] };
     const header = { ...(records.get(keys.HEADER, Header) ?? blank) };
-    return new PartitionState(partition, records, header, await SessionTable.load(records), await IntentTable.load(records));
+    return new PartitionState(
+      partition,
+      records,
+      header,
+      await SessionTable.load(records),
+      await IntentTable.load(records),
+    );
   }
 
   inode(ino: number): Inode | undefined {
