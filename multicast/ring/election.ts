@@ -82,7 +82,7 @@ export class Election {
 
   /** A broken connection usually means a dead process. A live one has time for one more heartbeat. */
   lost(peer: string): void {
-    if (peer === this.leader) this.silence = Math.max(this.silence, SUSPECT_TICKS - 2 * HEARTBEAT_TICKS);
+    if (peer === this.leader) this.silence = Math.max(this.silence, SUSPECT_TICKS - HEARTBEAT_TICKS - 1);
   }
 
   established(): void {

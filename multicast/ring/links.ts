@@ -3,7 +3,7 @@ import { Frame, Hello } from '../../proto/generated/ring.js';
 import { MalformedError } from '../../proto/wire.js';
 import type { Connection, Listener, NodeRuntime, Receiver } from '../../runtime/index.js';
 import { Pulses } from './pulses.js';
-import { HEARTBEAT_TICKS, REDIAL_TICKS, SUSPECT_TICKS } from './timing.js';
+import { REDIAL_TICKS, SUSPECT_TICKS } from './timing.js';
 
 const WIRE_VERSION = 1;
 /** A peer that is this far behind is sent nothing more. It fetches what it missed. */
@@ -112,7 +112,7 @@ export class Links {
       const bulky = this.ticks - link.bulkAt < BULK_TICKS;
       const dead = waitedTicks > (bulky ? BULK_TICKS : REDIAL_TICKS);
       if (dead || this.ticks - link.usedAt > UNUSED_TICKS) this.drop(peer, link);
-      else if (bulky && waitedTicks >= HEARTBEAT_TICKS) this.pulses.send(peer, this.hello);
+      else if (bulky && waitedTicks > 1) this.pulses.send(peer, this.hello);
     }
   }
 
