@@ -145,9 +145,9 @@ export class TestCluster {
     );
   }
 
-  async mount(region = 'eu', options = {}) {
+  async mount(region = 'eu', options = {}, caller = {}) {
     const name = `${region}-mount-${++this.mounts}`;
-    const runtime = this.sim.spawn(name, { region, role: 'mount' });
+    const runtime = this.sim.spawn(name, { region, role: 'mount', ...caller });
     const topology = new LiveTopology(this.topology);
     const blocks = new BlockClient({ runtime, topology, region });
     return new Paths(name, await MountClient.open({ runtime, topology, region, blocks, options }));

@@ -77,7 +77,7 @@ export class Replica {
     const { runtime, topology, protocol } = options;
     this.name = partitionOf(topology.current, partition).name;
     this.log = runtime.log.child({ partition: this.name });
-    this.stores = new StateStores(runtime.disk, this.name);
+    this.stores = new StateStores(runtime, this.name);
     this.checkpoints = new CheckpointSource(runtime, async () => {
       if (this.installing) throw new Error('this replica is being rebuilt');
       await this.persist(true);

@@ -26,6 +26,7 @@ export const CHECKPOINT_SERVICE: Service<CheckpointCall, CheckpointPage> = {
   roles: ['node'],
   request: CheckpointCall,
   answer: CheckpointPage,
+  bulk: true,
 };
 
 export const DEFAULT_LEASE_MS = 6000;

@@ -1,6 +1,6 @@
 // A replica's state lives in metadata/PARTITION/state-N. A checkpoint is copied into the next N, so that a crash half
 // way through leaves the old state as it was.
-import { UserError, type Change, type Disk, type Store } from '../runtime/index.js';
+import { checkedStore, UserError, type Change, type NodeRuntime, type Store } from '../runtime/index.js';
 import { FORMAT, STATE_FORMAT } from './state/keys.js';
 
 export const FORMAT_STAMP: Change = { key: FORMAT, value: Buffer.from(String(STATE_FORMAT)) };
@@ -10,7 +10,7 @@ export class StateStores {
   private generation = 1;
 
   constructor(
-    private readonly disk: Disk,
+    private readonly runtime: NodeRuntime,
     partition: string,
   ) {
     this.folder = `metadata/${partition}`;
@@ -18,16 +18,16 @@ export class StateStores {
 
   /** The newest complete store, or an empty one. */
   async open(): Promise<Store> {
-    const generations = (await this.disk.list(this.folder))
+    const generations = (await this.runtime.disk.list(this.folder))
       .flatMap((name) => /^state-(\d+)$/.exec(name)?.[1] ?? [])
       .map(Number)
       .sort((a, b) => b - a);
     for (const generation of generations) {
-      const store = await this.disk.openStore(this.nameOf(generation));
+      const store = await this.openStore(generation);
       const format = store.get(FORMAT)?.toString();
       if (format === undefined) {
         await store.close();
-        await this.disk.remove(this.nameOf(generation));
+        await this.runtime.disk.remove(this.nameOf(generation));
         continue;
       }
       if (Number(format) !== STATE_FORMAT) {
@@ -37,10 +37,10 @@ export class StateStores {
         );
       }
       this.generation = generation;
-      for (const older of generations) if (older < generation) await this.disk.remove(this.nameOf(older));
+      for (const older of generations) if (older < generation) await this.runtime.disk.remove(this.nameOf(older));
       return store;
     }
-    const store = await this.disk.openStore(this.nameOf(this.generation));
+    const store = await this.openStore(this.generation);
     await store.write([FORMAT_STAMP], { sync: true });
     return store;
   }
@@ -48,13 +48,13 @@ export class StateStores {
   /** Fills the next store. It counts only once `fill` has returned; the caller then closes the old one and retires it. */
   async fillNext(fill: (store: Store) => Promise<void>): Promise<Store> {
     const name = this.nameOf(this.generation + 1);
-    const store = await this.disk.openStore(name);
+    const store = await this.openStore(this.generation + 1);
     try {
       await fill(store);
       await store.write([FORMAT_STAMP], { sync: true });
     } catch (error) {
       await store.close();
-      await this.disk.remove(name);
+      await this.runtime.disk.remove(name);
       throw error;
     }
     this.generation++;
@@ -62,7 +62,12 @@ export class StateStores {
   }
 
   retirePrevious(): Promise<void> {
-    return this.disk.remove(this.nameOf(this.generation - 1));
+    return this.runtime.disk.remove(this.nameOf(this.generation - 1));
+  }
+
+  private async openStore(generation: number): Promise<Store> {
+    const name = this.nameOf(generation);
+    return checkedStore(await this.runtime.disk.openStore(name), name, (error) => this.runtime.fatal(error));
   }
 
   private nameOf(generation: number): string {

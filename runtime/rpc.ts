@@ -15,6 +15,8 @@ export interface Service<Request, Answer> {
   readonly roles: readonly Role[];
   readonly request: Codec<Request>;
   readonly answer: Codec<Answer>;
+  /** Its messages are large. */
+  readonly bulk?: boolean;
 }
 
 /** The handler threw. Any other rejection leaves it unknown whether the request ran. */
@@ -87,19 +89,24 @@ export class RpcClient<Request, Answer> {
   }
 
   private connect(node: string): Link<Answer> {
-    const connection = this.runtime.network.connect(node, this.service.name, {
-      message: (bytes) => {
-        const { id, body, failure } = Envelope.decode(bytes);
-        link.heard++;
-        const call = link.calls.get(id);
-        if (!call) return;
-        if (failure === undefined) call.answer.resolve(this.service.answer.decode(body));
-        else call.answer.reject(new RemoteError(failure));
-        link.calls.delete(id);
-        call.timer.cancel();
+    const connection = this.runtime.network.connect(
+      node,
+      this.service.name,
+      {
+        message: (bytes) => {
+          const { id, body, failure } = Envelope.decode(bytes);
+          link.heard++;
+          const call = link.calls.get(id);
+          if (!call) return;
+          if (failure === undefined) call.answer.resolve(this.service.answer.decode(body));
+          else call.answer.reject(new RemoteError(failure));
+          link.calls.delete(id);
+          call.timer.cancel();
+        },
+        closed: (reason) => this.drop(node, link, reason),
       },
-      closed: (reason) => this.drop(node, link, reason),
-    });
+      { bulk: this.service.bulk },
+    );
     const link: Link<Answer> = { connection, calls: new Map(), heard: 0 };
     this.links.set(node, link);
     return link;

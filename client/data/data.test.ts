@@ -1,0 +1,150 @@
+import { describe, expect, test } from 'vitest';
+import { CHUNK_BYTES } from '../../metadata/index.js';
+import { SeededRandom } from '../../runtime/simulated/random.js';
+import { failure, inCluster } from '../cluster.fixture.js';
+
+const EU = { regions: ['eu'] };
+const MIB = 1 << 20;
+const extentsOf = (cluster, ino, index = 0) => cluster.primaryOf('eu').replica.state.chunk(ino, index);
+
+describe('file data', () => {
+  test.each([{ cache: true }, { cache: false }])(
+    'random writes, holes, truncations and clones match a plain buffer (%o)',
+    (options) =>
+      inCluster(EU, async (cluster) => {
+        const random = new SeededRandom(7);
+        const [a, b] = [await cluster.mount('eu', options), await cluster.mount()];
+        const handle = await a.open('/eu/f');
+        const ino = await a.ino('/eu/f');
+        const model = Buffer.alloc(2 * CHUNK_BYTES + MIB);
+        let size = 0;
+        // Most of the interest is at the inline limit and at the edges of chunks.
+        const place = () =>
+          Math.max(0, [0, 4096, CHUNK_BYTES, 2 * CHUNK_BYTES][random.below(4)] + random.below(12_000) - 6000);
+        for (let step = 1; step <= 300; step++) {
+          const [offset, length, action] = [place(), 1 + random.below(step % 3 ? 3000 : 40_000), random.below(10)];
+          if (action === 0) {
+            await a.fs.setattr(ino, { size: offset });
+            model.fill(0, offset);
+            size = offset;
+          } else if (action === 1) {
+            await a.fs.fallocate(handle, offset, length, { zero: true, keepSize: true });
+            model.fill(0, offset, offset + length);
+          } else if (action === 2) {
+            const from = place();
+            const { copied } = await a.fs.copyRange(handle, from, handle, offset, length);
+            expect(copied).toBe(Math.max(0, Math.min(length, size - from)));
+            model.copy(model, offset, from, from + copied);
+            if (copied > 0) size = Math.max(size, offset + copied);
+          } else {
+            const data = Buffer.from(Array.from({ length }, (_, index) => (step + index) % 251));
+            await a.fs.write(handle, offset, data);
+            data.copy(model, offset);
+            size = Math.max(size, offset + length);
+          }
+          if (step % 50 !== 0) continue;
+          for (const mount of [a, b]) expect((await mount.bytes('/eu/f')).equals(model.subarray(0, size))).toBe(true);
+          expect((await b.stat('/eu/f')).dataVersion).toBe((await a.stat('/eu/f')).dataVersion);
+        }
+      }),
+  );
+
+  test('a sparse file takes no room for its holes, and can be searched for them', () =>
+    inCluster(EU, async (cluster) => {
+      const a = await cluster.mount();
+      const handle = await a.open('/eu/f');
+      const far = 2 ** 50;
+      await a.fs.write(handle, far, Buffer.alloc(8192, 1));
+      expect(await a.stat('/eu/f')).toMatchObject({ size: far + 8192, blocks: 16 });
+      expect(await a.fs.seek(handle, 0, 'data')).toBe(far);
+      expect(await a.fs.seek(handle, far, 'hole')).toBe(far + 8192);
+      expect(await failure(a.fs.seek(handle, far + 8192, 'data'))).toBe('ENXIO');
+      expect(await failure(a.fs.write(handle, 2 ** 52, Buffer.from('x')))).toBe('EFBIG');
+      expect(await a.fs.setattr(await a.ino('/eu/f'), { size: 1 })).toMatchObject({ size: 1, blocks: 0 });
+    }));
+
+  test('a file cut up by small synced writes is compacted when it is closed', () =>
+    inCluster(EU, async (cluster) => {
+      const a = await cluster.mount();
+      const handle = await a.open('/eu/log');
+      const lines = Array.from({ length: 300 }, (_, index) => `${index}`.padEnd(100, '.'));
+      for (const line of lines) {
+        await a.fs.write(handle, 0, Buffer.from(line), { append: true });
+        await a.fs.fsync(handle);
+      }
+      const ino = await a.ino('/eu/log');
+      expect(extentsOf(cluster, ino).length).toBeGreaterThan(200);
+      await a.fs.release(handle);
+      await cluster.until(() => extentsOf(cluster, ino).length === 1);
+      expect(await (await cluster.mount()).read('/eu/log')).toBe(lines.join(''));
+    }));
+
+  test('a sequential reader fetches each block once and ahead of time; a random one fetches only what it asks for', () =>
+    inCluster(EU, async (cluster) => {
+      const a = await cluster.mount();
+      await a.write('/eu/big', Buffer.alloc(16 * MIB, 7), { sync: true });
+      const [sequential, random] = [await cluster.mount(), await cluster.mount()];
+      const handle = await sequential.open('/eu/big');
+      for (let offset = 0; offset < 4 * MIB; offset += 128 << 10)
+        await sequential.readHandle(handle, offset, 128 << 10);
+      expect(sequential.client.stats().blockReads).toBeGreaterThan(6);
+      for (let offset = 4 * MIB; offset < 16 * MIB; offset += 128 << 10)
+        await sequential.readHandle(handle, offset, 128 << 10);
+      expect(sequential.client.stats().blockReads).toBe(16);
+
+      const other = await random.open('/eu/big');
+      for (const mib of [9, 2, 14, 5]) await random.readHandle(other, mib * MIB, 4096);
+      expect(random.client.stats().blockReads).toBe(4);
+    }));
+
+  test('reading the small files of a listed directory takes a few messages', () =>
+    inCluster(EU, async (cluster) => {
+      const [a, b] = [await cluster.mount(), await cluster.mount()];
+      await a.mkdir('/eu/d');
+      for (let i = 0; i < 300; i++) await a.write(`/eu/d/f${i}`, `file ${i}`);
+      for (const name of await b.list('/eu/d')) expect(await b.read(`/eu/d/${name}`)).toBe(`file ${name.slice(1)}`);
+      expect(b.client.stats().messages).toBeLessThan(12);
+    }));
+
+  test('a writer waits when too much is unsynced', () =>
+    inCluster(EU, async (cluster) => {
+      const a = await cluster.mount();
+      const handle = await a.open('/eu/f');
+      const data = Buffer.alloc(MIB);
+      let mostDirty = 0;
+      for (let mib = 0; mib < 80; mib++) {
+        await a.fs.write(handle, mib * MIB, data);
+        mostDirty = Math.max(mostDirty, a.client.stats().dirtyBytes);
+      }
+      expect(mostDirty).toBeGreaterThan(40 * MIB);
+      expect(mostDirty).toBeLessThan(50 * MIB);
+    }));
+
+  test('a cluster that is filling up gives ENOSPC at write, and loses nothing', () =>
+    inCluster({ ...EU, blockServer: { capacityBytes: 8 * MIB } }, async (cluster) => {
+      const a = await cluster.mount();
+      await cluster.sim.sleep(100);
+      const handle = await a.open('/eu/f');
+      let written = 0;
+      let error;
+      while ((error = await failure(a.fs.write(handle, written, Buffer.alloc(MIB, 1)))) === 'no error') written += MIB;
+      expect(error).toBe('ENOSPC');
+      await a.fs.fsync(handle);
+      expect((await a.bytes('/eu/f')).equals(Buffer.alloc(written, 1))).toBe(true);
+      await a.unlink('/eu/f');
+    }));
+
+  test('an open file outlives its name on another mount, and is reaped after it is closed', () =>
+    inCluster(EU, async (cluster) => {
+      const [a, b] = [await cluster.mount(), await cluster.mount()];
+      await a.write('/eu/f', 'kept');
+      const [ino, handle] = [await b.ino('/eu/f'), await b.open('/eu/f')];
+      await a.unlink('/eu/f');
+      await cluster.sim.sleep(30_000);
+      expect((await b.readHandle(handle)).toString()).toBe('kept');
+      expect(await b.fs.setattr(ino, { size: 2 }, handle)).toMatchObject({ size: 2, nlink: 0 });
+      await b.fs.release(handle);
+      await cluster.until(() => !cluster.primaryOf('eu').replica.state.inode(ino));
+      expect(await failure(b.fs.open(ino))).toBe('ESTALE');
+    }));
+});
