@@ -1,5 +1,5 @@
 // Finds the mount that holds a path without touching the mount, which may be dead or waiting for a quorum.
-import { readlink } from 'node:fs/promises';
+import { readlink, realpath, stat } from 'node:fs/promises';
 import { dirname, isAbsolute, join } from 'node:path';
 import { SUBTYPE } from '../../client/fuse/driver.js';
 import { listMounts, type MountEntry } from '../../client/fuse/mount-point.js';
@@ -34,4 +34,17 @@ export async function mountHolding(given: string): Promise<MountEntry> {
   const { mount } = await locate(given);
   if (!mount) throw new UserError(`${given} is not in a MeridianFS mount`);
   return mount;
+}
+
+/** For a command about one file. This does touch the mount, and follows links from one mount into another. */
+export async function inodeAt(given: string): Promise<{ mount: MountEntry; ino: number }> {
+  try {
+    const path = await realpath(given);
+    return { mount: await mountHolding(path), ino: (await stat(path)).ino };
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    if (code === 'ENOENT') throw new UserError(`${given} does not exist`);
+    if (code === 'ENOTCONN') throw new UserError(`${given} is in a stale mount; "meridianfs umount" clears it`);
+    throw error;
+  }
 }

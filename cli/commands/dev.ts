@@ -1,0 +1,70 @@
+import { InvalidArgumentError, type Command } from 'commander';
+import { DevCluster, type DevMount } from '../../cluster/dev/index.js';
+import type { MountSettings } from '../../cluster/mount-settings.js';
+import { stopRequested } from '../lifecycle.js';
+import {
+  addLayoutOptions,
+  addMountOptions,
+  logLevelOption,
+  mountArguments,
+  regionName,
+  repeated,
+  type LayoutOptions,
+} from '../options.js';
+import { print, tell } from '../output.js';
+
+interface Options extends LayoutOptions, MountSettings {
+  readonly regions?: string[];
+  readonly mount?: DevMount[];
+  readonly wan?: boolean;
+  readonly logLevel: string;
+}
+
+function regionList(text: string): string[] {
+  const regions = text.split(',').map((each) => regionName(each.trim()));
+  if (new Set(regions).size < regions.length) throw new InvalidArgumentError('Name each region once.');
+  if (regions.includes('mount')) throw new InvalidArgumentError('The names mount-1, mount-2 and so on are taken.');
+  return regions;
+}
+
+function mountPlace(text: string): DevMount {
+  const [, path = text, region] = /^(.*)@([^@/]+)$/s.exec(text) ?? [];
+  if (path === '') throw new InvalidArgumentError('Write PATH or PATH@REGION.');
+  return { path, region };
+}
+
+async function dev(directory: string, options: Options): Promise<void> {
+  const mounts = options.mount ?? [];
+  const stop = stopRequested();
+  const running = await DevCluster.prepare(directory, {
+    regions: options.regions,
+    rules: options.rule,
+    multicast: options.multicast,
+    leaseMs: options.lease,
+    wan: options.wan,
+    mounts,
+    mountArguments: mountArguments(options),
+    logLevel: options.logLevel,
+    report: tell,
+  });
+  try {
+    if (await Promise.race([running.start(), stop])) return;
+    const { topology, path } = running.cluster;
+    const mounted = mounts.length > 0 ? `, mounted at ${mounts.map((mount) => mount.path).join(', ')}` : '';
+    print(`ready: ${topology.nodes.length} nodes in ${topology.regions.join(', ')} (${path})${mounted}`);
+    // With every child dead there would be nothing left to keep this process in the foreground.
+    setInterval(() => undefined, 3_600_000);
+    await stop;
+  } finally {
+    await running.stop();
+  }
+}
+
+export function define(command: Command): void {
+  command
+    .argument('<DIR>', 'holds the cluster file, data, logs and pid files; the same DIR opens the same files again')
+    .option('--regions <list>', 'three nodes start in each (default: eu,us,ap)', regionList)
+    .option('--mount <PATH[@REGION]>', 'mount there, from the first region unless one is named', repeated(mountPlace))
+    .option('--wan', 'delay traffic between regions');
+  addMountOptions(addLayoutOptions(command)).addOption(logLevelOption()).action(dev);
+}

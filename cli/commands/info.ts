@@ -1,0 +1,33 @@
+import type { Command } from 'commander';
+import type { FileInfo } from '../../client/index.js';
+import { callMount } from '../../cluster/control/channel.js';
+import { inodeAt } from '../../cluster/control/mount-table.js';
+import { print, printJson, table } from '../output.js';
+
+function show({ partition, movingTo, inode, size, inlineBytes, blocks, truncated }: FileInfo): void {
+  print(
+    table([
+      ['partition', movingTo === undefined ? partition : `${partition}, moving to ${movingTo}`],
+      ['inode', String(inode)],
+      ['size', size],
+      ['inline bytes', inlineBytes],
+      ['blocks', truncated ? `more than ${blocks.length}` : blocks.length],
+    ]),
+  );
+  if (blocks.length === 0) return;
+  const rows = blocks.map(({ id, offset, length, copies }) => {
+    const holders = copies.map(({ holder, state }) => (state === 'present' ? holder : `${holder} (${state})`));
+    return [offset, length, id, holders.join(', ')];
+  });
+  print(`\n${table([['OFFSET', 'LENGTH', 'BLOCK', 'COPIES'], ...rows])}`);
+}
+
+export function define(command: Command): void {
+  command
+    .argument('<PATH>', 'a file or directory in a mount')
+    .option('--json')
+    .action(async (path: string, { json }: { json?: boolean }) => {
+      const { mount, ino } = await inodeAt(path);
+      (json ? printJson : show)(await callMount(mount, 'info', { ino }));
+    });
+}

@@ -1,0 +1,58 @@
+import { resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Command } from 'commander';
+import { RunFiles } from '../../cluster/dev/run-files.js';
+import { ClusterFile } from '../../cluster/file/index.js';
+import { startNodeProcess } from '../../cluster/node-process.js';
+import type { ClusterNode } from '../../cluster/node.js';
+import { announceReady, bond, ORPHAN_FLUSH_MS, stopRequested } from '../lifecycle.js';
+import { openLog } from '../logging.js';
+import { addLogOptions, address, type LogOptions } from '../options.js';
+import { tell } from '../output.js';
+
+interface Options extends LogOptions {
+  readonly data?: string;
+  readonly listen?: string;
+  readonly metrics?: string;
+}
+
+async function joined(node: ClusterNode): Promise<void> {
+  while (node.status().notReady !== undefined) await sleep(20);
+}
+
+async function serve(path: string, name: string, options: Options): Promise<void> {
+  const stop = stopRequested();
+  const cluster = ClusterFile.read(path);
+  const listed = cluster.node(name);
+  const { listen = listed.listen, metrics = listed.metrics } = options;
+  const data = options.data === undefined ? listed.data : resolve(options.data);
+  const log = openLog(name, options);
+  const running = await startNodeProcess(cluster, { ...listed, listen, metrics, data }, log);
+  if (!bond) cluster.warnings.forEach(tell);
+
+  // A node that is brought back into a `dev` cluster takes its place in DIR/run.
+  const runFiles = new RunFiles(cluster.resolve('.'));
+  const removePid = !bond && runFiles.has('dev') ? runFiles.write(name, process.pid) : undefined;
+
+  // The first node of a cluster is ready before it has a quorum, or nobody would start the second. `dev` starts all.
+  const line = `ready: node ${name} of region ${listed.region} at ${listed.address}`;
+  if (bond) void joined(running.node).then(() => announceReady(line));
+  else announceReady(line);
+  log.info({ address: listed.address }, 'the node has started');
+
+  const why = await stop;
+  if (why === 'orphaned') await sleep(ORPHAN_FLUSH_MS);
+  log.info({ why }, 'the node is stopping');
+  await running.stop({ handOver: why === 'signal' });
+  removePid?.();
+}
+
+export function define(command: Command): void {
+  command
+    .argument('<CLUSTER>', 'the cluster file')
+    .argument('<NODE>', 'which of its nodes this is')
+    .option('--data <DIR>', "the data directory, in place of the cluster file's")
+    .option('--listen <HOST:PORT>', "where to listen, if not on the node's address", address)
+    .option('--metrics <HOST:PORT>', 'where to serve /metrics, /healthz and /readyz', address);
+  addLogOptions(command).action(serve);
+}

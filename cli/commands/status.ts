@@ -1,0 +1,83 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Command } from 'commander';
+import { ClusterFile } from '../../cluster/file/index.js';
+import { canActAs } from '../../cluster/identity.js';
+import { asAdmin } from '../../cluster/join.js';
+import { Surveyor, type ClusterReport } from '../../cluster/monitoring/survey.js';
+import { UserError } from '../../runtime/errors.js';
+import { durationMs } from '../options.js';
+import { print, printJson, tell } from '../output.js';
+import { clusterTables, nodeTable } from '../status-tables.js';
+
+const RETRY_MS = 200;
+
+interface Options {
+  readonly json?: boolean;
+  readonly node?: string;
+  readonly wait?: number;
+}
+
+/** The first report that is good, or the last one that there was time for. */
+async function poll<Report>(
+  ask: () => Promise<Report>,
+  isGood: (report: Report) => boolean,
+  waitMs = 0,
+): Promise<Report> {
+  for (const deadline = performance.now() + waitMs; ; await sleep(RETRY_MS)) {
+    const report = await ask();
+    if (isGood(report) || performance.now() >= deadline) return report;
+  }
+}
+
+async function showNode(cluster: ClusterFile, name: string, { json, wait }: Options): Promise<void> {
+  const { region, address } = cluster.node(name);
+  const report = await asAdmin(
+    cluster,
+    ({ runtime, topology }) => {
+      const surveyor = new Surveyor(runtime, topology);
+      return poll(
+        () => surveyor.node({ name, region, address }),
+        ({ state }) => state === 'up',
+        wait,
+      );
+    },
+    // A node's own machine has no other key.
+    canActAs(cluster, 'admin') ? { role: 'admin' } : { role: 'node', name, borrowed: true },
+  );
+  if (json) printJson(report);
+  else print(nodeTable([report]));
+  if (report.state !== 'up') throw new UserError(`node ${name} is ${report.state}: ${report.reason}`);
+}
+
+async function showCluster(cluster: ClusterFile, { json, wait }: Options): Promise<void> {
+  const report: ClusterReport = await asAdmin(cluster, ({ runtime, topology }) => {
+    const surveyor = new Surveyor(runtime, topology);
+    return poll(
+      () => surveyor.cluster(),
+      ({ healthy }) => healthy,
+      wait,
+    );
+  });
+  if (json) printJson(report);
+  if (report.nodes.every(({ state }) => state === 'down')) {
+    const { name, address, reason } = report.nodes[0]!;
+    throw new UserError(`cannot reach any node of ${cluster.path}; ${name} at ${address}: ${reason}`);
+  }
+  if (!json) {
+    cluster.warnings.forEach(tell);
+    print(clusterTables(report));
+  }
+  if (!report.healthy) process.exitCode = 1;
+}
+
+export function define(command: Command): void {
+  command
+    .argument('<CLUSTER>', 'the cluster file')
+    .option('--json')
+    .option('--node <NODE>', 'ask only this node, and exit 1 unless it is ready')
+    .option('--wait <time>', 'keep asking for up to this long until all is well', durationMs)
+    .action((path: string, options: Options) => {
+      const cluster = ClusterFile.read(path);
+      return options.node === undefined ? showCluster(cluster, options) : showNode(cluster, options.node, options);
+    });
+}

@@ -1,0 +1,30 @@
+// The S3 bucket of a region that has one. Its keys come from the file that the cluster file names, and nowhere else.
+import type { S3Bucket } from '../datastore/s3/index.js';
+import { UserError } from '../runtime/errors.js';
+import type { ClusterFile } from './file/index.js';
+import { readText } from './file/text.js';
+
+/** Lines of NAME = VALUE, as in an AWS credentials file with one profile. */
+export function readBucketKeys(path: string): { accessKeyId: string; secretAccessKey: string } {
+  const text = readText(path);
+  const only = (name: string): string => {
+    const values = [...text.matchAll(new RegExp(`^[ \\t]*${name}[ \\t]*=[ \\t]*(\\S+)[ \\t]*$`, 'gim'))];
+    if (values.length !== 1) throw new UserError(`${path} needs exactly one line "${name} = ..."`, 2);
+    return values[0]![1]!;
+  };
+  return { accessKeyId: only('aws_access_key_id'), secretAccessKey: only('aws_secret_access_key') };
+}
+
+export async function openBucket(cluster: ClusterFile, region: string): Promise<S3Bucket | undefined> {
+  const { s3 } = cluster.region(region);
+  if (!s3) return undefined;
+  const { credentials, capacity, prefix = `${cluster.id}/${region}/`, ...settings } = s3;
+  const { S3Bucket } = await import('../datastore/s3/index.js');
+  return new S3Bucket({
+    ...settings,
+    ...readBucketKeys(cluster.resolve(credentials)),
+    prefix,
+    owner: `${cluster.id}/${region}`,
+    capacityBytes: capacity,
+  });
+}

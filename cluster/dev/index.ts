@@ -1,0 +1,150 @@
+// A whole cluster on one machine: every node and mount is a process of its own.
+import { randomBytes } from 'node:crypto';
+import { existsSync, mkdirSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { UserError } from '../../runtime/errors.js';
+import { Child } from '../child.js';
+import { DataDirectory } from '../data-directory.js';
+import { ClusterFile, renderClusterFile } from '../file/index.js';
+import { parseAddress } from '../file/values.js';
+import { lockDirectory, replaceFile } from '../host-files.js';
+import { checkMountPoint } from '../mount-point.js';
+import { planCluster, portCount, withPorts, type DevChoices } from './plan.js';
+import { reservePorts } from './ports.js';
+import { RunFiles } from './run-files.js';
+
+const START_LIMIT_MS = 120_000;
+/** A mount that cannot flush gives up by itself well before this. */
+const MOUNT_STOP_LIMIT_MS = 600_000;
+const NODE_STOP_LIMIT_MS = 20_000;
+/** The children of a `dev` that was killed are gone within this time. */
+const ORPHAN_LIFE_MS = 8000;
+
+export interface DevMount {
+  readonly path: string;
+  /** The default is the first region. */
+  readonly region?: string;
+}
+
+export interface DevOptions extends DevChoices {
+  readonly mounts: readonly DevMount[];
+  /** For every mount process. */
+  readonly mountArguments: readonly string[];
+  readonly logLevel: string;
+  /** Hears of a process that ends by itself. */
+  readonly report: (news: string) => void;
+}
+
+async function checkUsable(cluster: ClusterFile, mounts: readonly DevMount[]): Promise<void> {
+  for (const { name } of cluster.description.nodes) {
+    const data = new DataDirectory(cluster, name);
+    data.inspect();
+    data.release();
+  }
+  const taken = [cluster.path, ...['run', 'log'].map((name) => cluster.resolve(name))];
+  taken.push(...cluster.description.nodes.map(({ name }) => cluster.dataDirectory(name)));
+  for (const { path } of mounts) {
+    await checkMountPoint(path, taken);
+    taken.push(path);
+  }
+}
+
+function lock(directory: string): () => void {
+  const unlock = lockDirectory(directory);
+  if (!unlock) throw new UserError(`${directory} is locked: another "meridianfs dev" is running in it`);
+  return unlock;
+}
+
+export class DevCluster {
+  private readonly nodes: Child[] = [];
+  private readonly mounts: Child[] = [];
+  private started = false;
+  private stopping = false;
+
+  private constructor(
+    readonly cluster: ClusterFile,
+    private readonly options: DevOptions,
+    private readonly runFiles: RunFiles,
+    private readonly cleanUps: (() => void)[],
+  ) {}
+
+  /** Checks all that it can, and only then writes to the directory. Starts nothing. */
+  static async prepare(given: string, options: DevOptions): Promise<DevCluster> {
+    const directory = resolve(given);
+    const path = join(directory, 'cluster.yaml');
+    const runFiles = new RunFiles(directory);
+    let unlock = existsSync(directory) ? lock(directory) : undefined;
+
+    const existing = existsSync(path) ? ClusterFile.read(path) : undefined;
+    const planned = planCluster(existing, options);
+    for (const { path, region } of options.mounts) {
+      const regions = planned.regions.map(({ name }) => name);
+      if (region === undefined || regions.includes(region)) continue;
+      throw new UserError(`--mount ${path}@${region} names no region; the regions are ${regions.join(', ')}`, 2);
+    }
+    const formerPort = existing && parseAddress(existing.description.nodes[0]!.address)!.port;
+    const draft = new ClusterFile(path, renderClusterFile(withPorts(planned, 1)));
+    for (const deadline = Date.now() + (runFiles.has('dev') ? ORPHAN_LIFE_MS : 0); ; await sleep(200)) {
+      try {
+        await checkUsable(draft, options.mounts);
+        break;
+      } catch (error) {
+        if (Date.now() >= deadline) throw error;
+      }
+    }
+    const ports = await reservePorts(portCount(planned), formerPort);
+    const cluster = new ClusterFile(path, renderClusterFile(withPorts(planned, ports.first)));
+
+    mkdirSync(join(directory, 'log'), { recursive: true });
+    unlock ??= lock(directory);
+    const secret = cluster.resolve(cluster.description.secret!);
+    if (!existsSync(secret)) replaceFile(secret, `${randomBytes(32).toString('hex')}\n`, 0o600);
+    // Rewriting the file would drop the user's comments, so it is done only for a change.
+    if (!existing || renderClusterFile(existing.description) !== cluster.text) replaceFile(path, cluster.text);
+    return new DevCluster(cluster, options, runFiles, [runFiles.write('dev', process.pid), ports.release, unlock]);
+  }
+
+  /** Resolves once every partition has a primary and every mount works. Call `stop` afterwards, however it ends. */
+  async start(): Promise<void> {
+    const { path, description } = this.cluster;
+    for (const { name } of description.nodes) {
+      this.nodes.push(this.spawn(name, ['serve', path, name], `meridianfs serve ${path} ${name}`));
+    }
+    for (const [index, mount] of this.options.mounts.entries()) {
+      const region = mount.region ?? this.options.regions?.[0] ?? description.regions[0]!.name;
+      const args = ['mount', path, resolve(mount.path), `--region=${region}`];
+      this.mounts.push(
+        this.spawn(`mount-${index + 1}`, [...args, ...this.options.mountArguments], `meridianfs ${args.join(' ')}`),
+      );
+    }
+    const nodesReady = Promise.all(this.nodes.map(({ ready }) => ready));
+    const limit = sleep(START_LIMIT_MS, undefined, { ref: false }).then(() => {
+      throw new UserError(`the cluster did not come up in time; its logs are in ${this.cluster.resolve('log')}`);
+    });
+    const proceed = nodesReady.then(() => this.mounts.forEach((mount) => mount.proceed()));
+    await Promise.race([Promise.all([proceed, ...this.mounts.map(({ ready }) => ready)]), limit]);
+    this.started = true;
+  }
+
+  /** Mounts go first, while there are nodes to flush to. Throws if one of them could not. */
+  async stop(): Promise<void> {
+    this.stopping = true;
+    const running = this.mounts.filter((mount) => mount.running);
+    const endings = await Promise.all(running.map((mount) => mount.stop(MOUNT_STOP_LIMIT_MS)));
+    await Promise.all(this.nodes.map((node) => node.dismiss(NODE_STOP_LIMIT_MS)));
+    for (const cleanUp of this.cleanUps) cleanUp();
+    const failures = endings.flatMap(({ clean, how }, index) => (clean ? [] : `${running[index]!.name} ${how}`));
+    if (this.started && failures.length > 0) throw new UserError(failures.join('\n'));
+  }
+
+  private spawn(name: string, args: readonly string[], remedy: string): Child {
+    const logging = [`--log-file=${this.cluster.resolve(`log/${name}.log`)}`, `--log-level=${this.options.logLevel}`];
+    const child = new Child(name, [...args, ...logging], 'tied');
+    if (child.pid !== undefined) this.cleanUps.unshift(this.runFiles.write(name, child.pid));
+    void child.ended.then(({ how }) => {
+      if (this.started && !this.stopping) this.options.report(`${name} ${how}; to bring it back: ${remedy}`);
+    });
+    return child;
+  }
+}

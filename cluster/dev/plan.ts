@@ -1,0 +1,62 @@
+// The cluster file that `dev` runs: a new one, or the one that it left in the directory, with this run's choices.
+import { randomUUID } from 'node:crypto';
+import type { Protocol } from '../../multicast/member.js';
+import { UserError } from '../../runtime/errors.js';
+import type { PlacementRule } from '../../runtime/topology.js';
+import { FORMAT, standardLayout, standardWan, withRules, type ClusterFile, type Description } from '../file/index.js';
+import { LOOPBACK, PORTS_IN_BLOCK } from './ports.js';
+
+const DEFAULT_REGIONS = ['eu', 'us', 'ap'];
+const NODES_IN_REGION = 3;
+const PORTS_FOR_NODE = 2;
+
+export interface DevChoices {
+  readonly regions?: readonly string[];
+  readonly rules?: readonly PlacementRule[];
+  readonly multicast?: Protocol;
+  readonly leaseMs?: number;
+  readonly wan?: boolean;
+}
+
+function fresh({ regions = DEFAULT_REGIONS, multicast = 'primcast' }: DevChoices): Description {
+  const nodes = regions.flatMap((region) =>
+    Array.from({ length: NODES_IN_REGION }, (_, index) => ({ name: `${region}-${index + 1}`, region, address: '' })),
+  );
+  const owner = { uid: process.geteuid!(), gid: process.getegid!() };
+  return { format: FORMAT, id: randomUUID(), secret: 'secret', multicast, owner, nodes, ...standardLayout(nodes) };
+}
+
+function reopened({ path, description, topology, protocol }: ClusterFile, choices: DevChoices): Description {
+  const refuse = (why: string): never => {
+    throw new UserError(`${path} ${why}; choose another directory`, 2);
+  };
+  if (description.secret === undefined) refuse('was not written by "dev"');
+  if (choices.regions && choices.regions.toSorted().join() !== topology.regions.toSorted().join()) {
+    refuse(`has the regions ${topology.regions.join(',')}, not ${choices.regions.join(',')}`);
+  }
+  if (choices.multicast && choices.multicast !== protocol)
+    refuse(`uses multicast ${protocol}, not ${choices.multicast}`);
+  return description;
+}
+
+/** Rules and the lease term are kept from run to run; delays last for one. The addresses are for `withPorts` to set. */
+export function planCluster(existing: ClusterFile | undefined, choices: DevChoices): Description {
+  const base = existing ? reopened(existing, choices) : fresh(choices);
+  if (portCount(base) > PORTS_IN_BLOCK) {
+    throw new UserError(`"dev" runs at most ${PORTS_IN_BLOCK / PORTS_FOR_NODE} nodes; name fewer regions`, 2);
+  }
+  const wan = choices.wan ? (base.wan ?? standardWan(base.regions.map(({ name }) => name))) : undefined;
+  return withRules({ ...base, lease: choices.leaseMs ?? base.lease, wan }, choices.rules ?? []);
+}
+
+export function portCount({ nodes }: Description): number {
+  return nodes.length * PORTS_FOR_NODE;
+}
+
+export function withPorts(description: Description, first: number): Description {
+  const nodes = description.nodes.map((node, index) => {
+    const port = first + index * PORTS_FOR_NODE;
+    return { ...node, address: `${LOOPBACK}:${port}`, metrics: `${LOOPBACK}:${port + 1}` };
+  });
+  return { ...description, nodes };
+}

@@ -1,0 +1,46 @@
+// Puts a real runtime together for a process that takes part in a cluster.
+import { LiveTopology, type Caller, type Logger, type Runtime } from '../runtime/index.js';
+import { createLogger, exitOnFatal, realClock, RealNetwork, realRandom } from '../runtime/real/index.js';
+import { ClusterFile } from './file/index.js';
+import { credentialsFor, type Identity } from './identity.js';
+
+export interface Joined {
+  readonly cluster: ClusterFile;
+  readonly runtime: Runtime & { readonly network: RealNetwork };
+  readonly topology: LiveTopology;
+  readonly identity: Caller;
+}
+
+/** Dials nothing yet. Close `runtime.network` at the end. */
+export function join(cluster: ClusterFile, identity: Identity, log: Logger): Joined {
+  const credentials = credentialsFor(cluster, identity);
+  const topology = new LiveTopology(cluster.topology);
+  const fatal = exitOnFatal(log);
+  const delayMs = cluster.description.wan && ((from: string, to: string) => cluster.delayMs(from, to));
+  const network = new RealNetwork({
+    clusterId: cluster.id,
+    credentials,
+    topology,
+    log,
+    fatal,
+    delayMs,
+    borrowed: identity.borrowed,
+  });
+  const runtime = { clock: realClock, random: realRandom, network, log, fatal };
+  return { cluster, runtime, topology, identity: credentials.identity };
+}
+
+/** For a command that runs to an end: `await asAdmin(path, async ({ runtime, topology, identity }) => ...)`. */
+export async function asAdmin<T>(
+  cluster: ClusterFile | string,
+  work: (joined: Joined) => Promise<T>,
+  identity: Identity = { role: 'admin' },
+): Promise<T> {
+  const log = createLogger({ name: 'meridianfs', stderr: 'always', level: 'error' });
+  const joined = join(typeof cluster === 'string' ? ClusterFile.read(cluster) : cluster, identity, log);
+  try {
+    return await work(joined);
+  } finally {
+    await joined.runtime.network.close();
+  }
+}

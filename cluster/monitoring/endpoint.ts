@@ -1,0 +1,48 @@
+// /metrics, /healthz and /readyz over plain HTTP. They show counts, and nothing of any file.
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { messageOf, UserError } from '../../runtime/errors.js';
+import { parseAddress } from '../file/values.js';
+
+const MAX_CALLERS = 32;
+const CALLER_LIMIT_MS = 10_000;
+
+export interface Probes {
+  /** In Prometheus's text format. */
+  metrics(): Promise<string>;
+  /** Undefined when ready. */
+  notReady(): string | undefined;
+}
+
+async function respond(path: string, probes: Probes): Promise<[status: number, body: string]> {
+  switch (path) {
+    case '/metrics':
+      return [200, await probes.metrics()];
+    case '/healthz':
+      return [200, 'alive\n'];
+    case '/readyz': {
+      const reason = probes.notReady();
+      return reason === undefined ? [200, 'ready\n'] : [503, `not ready: ${reason}\n`];
+    }
+    default:
+      return [404, 'try /metrics, /healthz or /readyz\n'];
+  }
+}
+
+/** Returns the function that closes it. */
+export async function serveProbes(address: string, probes: Probes): Promise<() => void> {
+  const server = createServer((request, response) => {
+    void respond(request.url!.split('?')[0]!, probes)
+      .catch((error: unknown) => [500, `${messageOf(error)}\n`] as const)
+      .then(([status, body]) =>
+        response.writeHead(status, { 'content-type': 'text/plain; version=0.0.4; charset=utf-8' }).end(body),
+      );
+  });
+  server.maxConnections = MAX_CALLERS;
+  server.timeout = CALLER_LIMIT_MS;
+  await once(server.listen(parseAddress(address)), 'listening').catch((error: NodeJS.ErrnoException) => {
+    const why = error.code === 'EADDRINUSE' ? 'the port is in use; stop what has it, or choose another' : error.message;
+    throw new UserError(`cannot serve metrics on ${address}: ${why}`);
+  });
+  return () => server.close().closeAllConnections();
+}

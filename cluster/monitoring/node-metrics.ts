@@ -1,0 +1,45 @@
+import type { BlockServerStatus } from '../../datastore/index.js';
+import type { ReplicaStatus } from '../../metadata/index.js';
+import { newRegistry, record, type Labels, type Metric } from './exposition.js';
+import type { NodeStatus } from './node-status.js';
+
+const NODE: Metric<NodeStatus>[] = [
+  ['meridianfs_node_ready', 'Whether the node does its full share of the work.', (node) => node.notReady === undefined],
+];
+
+const REPLICA: Metric<ReplicaStatus>[] = [
+  ['meridianfs_replica_primary', "Whether this replica is its partition's primary.", (each) => each.leading],
+  ['meridianfs_replica_voting', 'Whether this replica counts in quorums.', (each) => each.voting],
+  ['meridianfs_replica_position', 'How far the replica has applied its log.', (each) => each.position],
+  ['meridianfs_replica_reads_total', 'Read-only operations answered.', (each) => each.reads],
+  ['meridianfs_replica_inodes', 'Inodes in the partition.', (each) => each.inodes],
+  ['meridianfs_replica_commands_in_doubt', 'Commands that wait for another partition.', (each) => each.inDoubt],
+  ['meridianfs_replica_mounts', 'Mounts registered with this primary.', (each) => each.mounts.length],
+  ['meridianfs_lease_grants_total', 'Leases granted as primary.', (each) => each.grants],
+  ['meridianfs_lease_recalls_total', 'Leases recalled as primary.', (each) => each.recalls],
+  ['meridianfs_multicast_pending_messages', 'Messages known and not yet delivered.', (each) => each.pending],
+  ['meridianfs_multicast_retained_messages', 'Messages kept in the log.', (each) => each.retained],
+];
+
+const BLOCKS: Metric<BlockServerStatus>[] = [
+  ['meridianfs_blocks', 'Blocks on this node.', (each) => each.blocks],
+  ['meridianfs_block_bytes', 'The sum of their lengths.', (each) => each.bytes],
+  ['meridianfs_block_copies_missing', "Copies of this node's blocks that others lack.", (each) => each.copiesMissing],
+  ['meridianfs_block_copies_repaired_total', 'Copies made by repair.', (each) => each.copiesRepaired],
+  ['meridianfs_block_corruptions_total', 'Corrupt copies found.', (each) => each.corruptFound],
+  ['meridianfs_blocks_corrupt', 'Corrupt copies not replaced yet.', (each) => each.corrupt],
+  ['meridianfs_block_backlog', 'Blocks still to be sent to other regions.', (each) => each.backlog],
+  ['meridianfs_disk_used_bytes', 'What blocks take on disk.', (each) => each.diskBytes],
+  ['meridianfs_disk_garbage_bytes', 'What compaction could give back.', (each) => each.garbageBytes],
+  ['meridianfs_disk_size_bytes', 'Room for blocks in all.', (each) => each.totalBytes],
+  ['meridianfs_disk_free_bytes', 'Room left for blocks.', (each) => each.freeBytes],
+];
+
+export function nodeMetrics(status: NodeStatus, labels: Labels): Promise<string> {
+  const registry = newRegistry(labels);
+  const replicas = status.replicas.map((replica) => [{ partition: replica.partition }, replica] as const);
+  record(registry, NODE, [[{}, status]]);
+  record(registry, REPLICA, replicas);
+  record(registry, BLOCKS, [[{}, status.blocks]]);
+  return registry.metrics();
+}

@@ -1,0 +1,43 @@
+// What a node says of itself.
+import type { BlockServerStatus } from '../../datastore/index.js';
+import type { ReplicaStatus } from '../../metadata/index.js';
+import { MalformedError, NO_BYTES } from '../../proto/wire.js';
+import type { Service, Topology } from '../../runtime/index.js';
+
+export interface NodeStatus {
+  readonly node: string;
+  readonly uptimeMs: number;
+  /** Absent when the node does its full share of the work. */
+  readonly notReady?: string;
+  /** The newest that the node knows. */
+  readonly topology: Topology;
+  readonly replicas: readonly ReplicaStatus[];
+  readonly blocks: BlockServerStatus;
+}
+
+/** The answer is JSON, because it is passed on as that and is on no hot path. */
+export const STATUS_SERVICE: Service<undefined, NodeStatus> = {
+  name: 'node-status',
+  roles: ['admin', 'node'],
+  request: { encode: () => NO_BYTES, decode: () => undefined },
+  answer: {
+    encode: (status) => Buffer.from(JSON.stringify(status)),
+    decode(bytes) {
+      try {
+        return JSON.parse(Buffer.from(bytes).toString()) as NodeStatus;
+      } catch {
+        throw new MalformedError("a node's status is not JSON");
+      }
+    },
+  },
+};
+
+export function whyNotReady(node: string, replicas: readonly ReplicaStatus[], topology: Topology): string | undefined {
+  for (const { partition, primary, leading, voting, position } of replicas) {
+    const isVoter = topology.partitions.some(({ name, voters }) => name === partition && voters.includes(node));
+    if (primary === undefined) return `it knows no primary of partition ${partition}`;
+    if (primary === node && !leading) return `it is taking over partition ${partition}`;
+    if ((isVoter && !voting) || position === 0) return `it is catching up with partition ${partition}`;
+  }
+  return undefined;
+}

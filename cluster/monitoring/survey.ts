@@ -1,0 +1,160 @@
+// Asks every node how it is, and judges the cluster by the answers.
+import type { BlockServerStatus } from '../../datastore/index.js';
+import { messageOf, RpcClient, type LiveTopology, type Runtime } from '../../runtime/index.js';
+import type { NodeSpec, PartitionSpec, Topology } from '../../runtime/index.js';
+import { STATUS_SERVICE, type NodeStatus } from './node-status.js';
+
+const ANSWER_LIMIT_MS = 4000;
+/** A replica that is more commands than this behind its primary is a problem. */
+const MAX_HEALTHY_LAG = 10_000;
+
+export interface NodeReport extends NodeSpec {
+  readonly state: 'up' | 'not ready' | 'down';
+  /** Why it is not up. */
+  readonly reason?: string;
+  readonly uptimeMs?: number;
+  readonly blocks?: BlockServerStatus;
+}
+
+export interface ReplicaReport {
+  readonly node: string;
+  readonly role: 'primary' | 'voter' | 'learner';
+  readonly up: boolean;
+  /** Commands that the primary has applied and this replica has not. */
+  readonly lag?: number;
+}
+
+export interface PartitionReport {
+  readonly name: string;
+  readonly regions: readonly string[];
+  readonly primary: string | null;
+  readonly inodes?: number;
+  /** Commands that wait for another partition. */
+  readonly inDoubt?: number;
+  readonly replicas: readonly ReplicaReport[];
+}
+
+/** A mount registers with each partition that it uses. */
+export interface MountReport {
+  readonly partition: string;
+  readonly session: number;
+  readonly region: string;
+  readonly connected: boolean;
+}
+
+export interface ClusterReport {
+  readonly healthy: boolean;
+  readonly problems: readonly string[];
+  readonly nodes: readonly NodeReport[];
+  readonly partitions: readonly PartitionReport[];
+  readonly mounts: readonly MountReport[];
+}
+
+/** A node's status, or why there is none. */
+export type Answers = ReadonlyMap<string, NodeStatus | string>;
+
+function nodeReport(spec: NodeSpec, answer: NodeStatus | string): NodeReport {
+  if (typeof answer === 'string') return { ...spec, state: 'down', reason: answer };
+  const { notReady: reason, uptimeMs, blocks } = answer;
+  return { ...spec, state: reason === undefined ? 'up' : 'not ready', reason, uptimeMs, blocks };
+}
+
+function* nodeProblems({ name, state, reason, blocks }: NodeReport): Generator<string> {
+  if (state !== 'up') yield `node ${name} is ${state}: ${reason}`;
+  if (!blocks) return;
+  if (blocks.copiesMissing > 0) yield `other nodes lack ${blocks.copiesMissing} copies of the blocks on ${name}`;
+  if (blocks.corrupt > 0) yield `node ${name} has ${blocks.corrupt} corrupt blocks that are not repaired yet`;
+  if (blocks.freeBytes === 0) yield `node ${name} has no room for more blocks`;
+}
+
+function partitionReport(spec: PartitionSpec, answers: Answers): { report: PartitionReport; mounts: MountReport[] } {
+  const members = [...spec.voters, ...spec.learners].map((node) => {
+    const answer = answers.get(node);
+    const status =
+      typeof answer === 'object' ? answer.replicas.find((each) => each.partition === spec.name) : undefined;
+    return { node, status };
+  });
+  // A primary that was replaced may not know it yet.
+  const reign = Math.max(...members.map(({ status }) => status?.reign ?? 0));
+  const { node: primary = null, status: lead } =
+    members.find(({ status }) => status?.leading && status.reign === reign) ?? {};
+  const replicas = members.map(({ node, status }): ReplicaReport => ({
+    node,
+    role: node === primary ? 'primary' : spec.voters.includes(node) ? 'voter' : 'learner',
+    up: status !== undefined,
+    lag: lead && status && Math.max(0, lead.position - status.position),
+  }));
+  return {
+    report: { name: spec.name, regions: spec.regions, primary, inodes: lead?.inodes, inDoubt: lead?.inDoubt, replicas },
+    mounts: (lead?.mounts ?? []).map(({ session, region, connected }) => ({
+      partition: spec.name,
+      session,
+      region,
+      connected,
+    })),
+  };
+}
+
+function* partitionProblems({ name, primary, replicas }: PartitionReport): Generator<string> {
+  const voters = replicas.filter(({ role }) => role !== 'learner');
+  const up = voters.filter((voter) => voter.up).length;
+  if (up <= voters.length / 2) yield `partition ${name} has no quorum: ${up} of its ${voters.length} voters answer`;
+  else if (primary === null) yield `partition ${name} has no primary`;
+  for (const { node, lag = 0 } of replicas) {
+    if (lag > MAX_HEALTHY_LAG) yield `node ${node} is ${lag} commands behind in partition ${name}`;
+  }
+}
+
+export function judge(topology: Topology, answers: Answers): ClusterReport {
+  const nodes = topology.nodes.flatMap((spec) =>
+    answers.has(spec.name) ? nodeReport(spec, answers.get(spec.name)!) : [],
+  );
+  const reports = topology.partitions.map((spec) => partitionReport(spec, answers));
+  const partitions = reports.map(({ report }) => report);
+  const problems = [
+    ...partitions.flatMap((partition) => [...partitionProblems(partition)]),
+    ...nodes.flatMap((node) => [...nodeProblems(node)]),
+  ];
+  return {
+    healthy: problems.length === 0,
+    problems,
+    nodes,
+    partitions,
+    mounts: reports.flatMap(({ mounts }) => mounts),
+  };
+}
+
+export class Surveyor {
+  private readonly client: RpcClient<undefined, NodeStatus>;
+
+  constructor(
+    runtime: Runtime,
+    private readonly topology: LiveTopology,
+  ) {
+    this.client = new RpcClient(runtime, STATUS_SERVICE);
+  }
+
+  /** The nodes may know of members that the cluster file does not, and those are asked too. */
+  async cluster(): Promise<ClusterReport> {
+    const answers = new Map<string, NodeStatus | string>();
+    for (;;) {
+      const unasked = this.topology.current.nodes.filter(({ name }) => !answers.has(name));
+      if (unasked.length === 0) return judge(this.topology.current, answers);
+      await Promise.all(unasked.map(async ({ name }) => answers.set(name, await this.ask(name))));
+    }
+  }
+
+  async node(spec: NodeSpec): Promise<NodeReport> {
+    return nodeReport(spec, await this.ask(spec.name));
+  }
+
+  private async ask(node: string): Promise<NodeStatus | string> {
+    try {
+      const status = await this.client.call(node, undefined, ANSWER_LIMIT_MS);
+      this.topology.update(status.topology);
+      return status;
+    } catch (error) {
+      return messageOf(error);
+    }
+  }
+}

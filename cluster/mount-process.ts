@@ -1,0 +1,168 @@
+// A mount: the client, a FUSE driver, and the channel through which commands reach them.
+import { mkdir } from 'node:fs/promises';
+import { listMounts, mountFuse, unmountPath, type FuseMount, type MountEntry } from '../client/fuse/index.js';
+import { MountClient, type ExecutionMode, type MountStats } from '../client/index.js';
+import { BlockClient } from '../datastore/index.js';
+import { messageOf, UserError, within, type Logger } from '../runtime/index.js';
+import { serveControl, type ControlHandlers, type ControlServer } from './control/channel.js';
+import type { ClusterFile } from './file/index.js';
+import { join, type Joined } from './join.js';
+import { serveProbes } from './monitoring/endpoint.js';
+import { checkMountPoint } from './mount-point.js';
+import type { MountSettings } from './mount-settings.js';
+
+const CONNECT_LIMIT_MS = 10_000;
+/** Once a flush has failed or is not to be waited for, leaving the cluster gets only this long. */
+const HASTY_CLOSE_MS = 1000;
+
+export interface MountProcessOptions extends MountSettings {
+  readonly region?: string;
+  /** Which of the mount certificates in the cluster's folder to use. */
+  readonly certificate?: string;
+  /** HOST:PORT for /metrics, /healthz and /readyz. */
+  readonly metrics?: string;
+  readonly logFile?: string;
+}
+
+/** Returns the mount point's real path. */
+export function checkMount(cluster: ClusterFile, given: string, options: MountProcessOptions): Promise<string> {
+  const { certificates, secret } = cluster.description;
+  cluster.region(options.region);
+  const inUse = [cluster.path, cluster.resolve(certificates ?? secret!), options.logFile ?? []].flat();
+  return checkMountPoint(given, inUse);
+}
+
+/** Returns the function that takes each operation's time. */
+async function serveMetrics(
+  address: string,
+  labels: { cluster: string; region: string; mount: string },
+  read: () => MountStats | undefined,
+): Promise<(mode: ExecutionMode, elapsedMs: number) => void> {
+  const { MountMetrics } = await import('./monitoring/mount-metrics.js');
+  const metrics = new MountMetrics(labels);
+  await serveProbes(address, {
+    notReady: () => (read()?.sessions.some(({ valid }) => valid) ? undefined : 'it has reached no partition'),
+    async metrics() {
+      const stats = read();
+      if (!stats) throw new UserError('the mount is starting');
+      return metrics.render(stats);
+    },
+  });
+  return metrics.observe;
+}
+
+async function openClient(joined: Joined, path: string, settings: MountProcessOptions): Promise<MountClient> {
+  const { cluster, runtime, topology, identity } = joined;
+  const { region } = identity;
+  const { consistency, sync, cache, readOnly, metrics, giveUp: giveUpMs = cluster.description.giveUp } = settings;
+  let client: MountClient | undefined = undefined;
+  const labels = { cluster: cluster.id, region, mount: path };
+  const observe = metrics === undefined ? undefined : await serveMetrics(metrics, labels, () => client?.stats());
+  client = await MountClient.open({
+    runtime,
+    topology,
+    region,
+    blocks: new BlockClient({ runtime, topology, region }),
+    options: { consistency, sync, cache, readOnly, giveUpMs, observe },
+    connectTimeoutMs: Math.min(CONNECT_LIMIT_MS, giveUpMs ?? Infinity),
+  });
+  return client;
+}
+
+export class MountProcess {
+  /** Settles once the mount is gone, whoever unmounted it. Rejects if writes were lost. */
+  readonly ended: Promise<void>;
+  private readonly closed: Promise<void>;
+  private control: ControlServer | undefined;
+  private hasty = false;
+
+  private constructor(
+    private readonly joined: Joined,
+    private readonly client: MountClient,
+    private readonly fuse: FuseMount,
+    private readonly entry: MountEntry,
+  ) {
+    this.closed = fuse.closed.then(() => this.close());
+    this.ended = this.closed.finally(() => this.control?.close());
+    this.ended.catch(() => undefined);
+  }
+
+  /** `path` comes from `checkMount`. It is created, if need be, once the cluster has answered. */
+  static async start(
+    cluster: ClusterFile,
+    path: string,
+    options: MountProcessOptions,
+    log: Logger,
+  ): Promise<MountProcess> {
+    const { certificate: name, region, driver, allowOther } = options;
+    const joined = join(cluster, { role: 'mount', name, region, readOnly: options.readOnly }, log);
+    const readOnly = options.readOnly === true || joined.identity.readOnly;
+    const client = await openClient(joined, path, { ...options, readOnly });
+    let fuse: FuseMount | undefined;
+    try {
+      await mkdir(path, { recursive: true });
+      fuse = await mountFuse({ fs: client.fs, path, driver, readOnly, allowOther, log });
+      const entry = (await listMounts()).findLast((each) => each.path === path)!;
+      const mount = new MountProcess(joined, client, fuse, entry);
+      mount.control = await serveControl(entry, mount.handlers());
+      return mount;
+    } catch (error) {
+      await (fuse ? fuse.unmount() : client.close());
+      throw error;
+    }
+  }
+
+  get region(): string {
+    return this.joined.identity.region;
+  }
+
+  /** Makes everything durable and unmounts, even while programs use the mount. `ended` tells how it went. */
+  async stop(flushLimitMs?: number): Promise<void> {
+    const flush = this.flush();
+    this.hasty = !(await (flushLimitMs === undefined ? flush : within(this.joined.runtime.clock, flushLimitMs, flush)));
+    await this.fuse.unmount();
+  }
+
+  private handlers(): ControlHandlers {
+    return {
+      stats: () => this.client.stats(),
+      info: ({ ino }) => this.client.info(ino),
+      unmount: ({ path, force }) => this.unmount(path, force),
+    };
+  }
+
+  private async unmount(path: string, force: boolean): Promise<void> {
+    const flushed = await this.flush();
+    if (!flushed && !force) {
+      throw new UserError(`${path} stays mounted: the cluster is out of reach, and --force would drop unsynced writes`);
+    }
+    this.hasty = !flushed;
+    await unmountPath(path, { detach: force });
+    // A bind mount keeps the file system in use at another path.
+    if ((await listMounts()).some(({ device }) => device === this.entry.device)) return;
+    await this.fuse.unmount();
+    await this.closed;
+  }
+
+  /** False if writes are still waiting. Those that are lost already are reported at the end. */
+  private flush(): Promise<boolean> {
+    return this.client.flush().then(
+      () => true,
+      () => this.client.stats().dirtyBytes === 0,
+    );
+  }
+
+  private async close(): Promise<void> {
+    const { clock, network } = this.joined.runtime;
+    const closing = this.client.close().then(() => true);
+    try {
+      if (!(await (this.hasty ? within(clock, HASTY_CLOSE_MS, closing) : closing))) {
+        throw new Error('the cluster is out of reach, so unsynced writes were lost');
+      }
+    } catch (error) {
+      throw new UserError(`${this.entry.path} is unmounted, but ${messageOf(error)}`);
+    } finally {
+      await network.close();
+    }
+  }
+}

@@ -1,0 +1,65 @@
+// What runs on a node. It does no I/O of its own, so the simulator runs it too.
+import type { Protocol } from '../multicast/member.js';
+import { BlockClient, BlockServer, type BlockServerOptions } from '../datastore/index.js';
+import { MetadataServer, type MetadataServerOptions } from '../metadata/index.js';
+import { invariant, serve, type Listener, type LiveTopology, type NodeRuntime } from '../runtime/index.js';
+import { STATUS_SERVICE, whyNotReady, type NodeStatus } from './monitoring/node-status.js';
+
+export interface NodeOptions {
+  readonly runtime: NodeRuntime;
+  readonly topology: LiveTopology;
+  readonly protocol: Protocol;
+  readonly metadata?: Partial<MetadataServerOptions>;
+  readonly blocks?: Partial<BlockServerOptions>;
+}
+
+export class ClusterNode {
+  private readonly startedMs: number;
+  private readonly statusListener: Listener;
+  private stopping = false;
+
+  private constructor(
+    private readonly options: NodeOptions,
+    readonly blockServer: BlockServer,
+    readonly blocks: BlockClient,
+    readonly metadata: MetadataServer,
+  ) {
+    this.startedMs = options.runtime.clock.monotonicMs();
+    this.statusListener = serve(options.runtime, STATUS_SERVICE, () => this.status());
+  }
+
+  static async start(options: NodeOptions): Promise<ClusterNode> {
+    const { runtime, topology, protocol } = options;
+    const region = topology.regionOf(runtime.node);
+    invariant(region !== undefined, 'a node is in its own topology');
+    const blocks = new BlockClient({ runtime, topology, region });
+    const [blockServer, metadata] = await Promise.all([
+      BlockServer.start({ ...options.blocks, runtime, topology }),
+      MetadataServer.start({ ...options.metadata, runtime, topology, protocol }),
+    ]);
+    return new ClusterNode(options, blockServer, blocks, metadata);
+  }
+
+  status(): NodeStatus {
+    const { runtime, topology } = this.options;
+    const replicas = this.metadata.status();
+    return {
+      node: runtime.node,
+      uptimeMs: Math.round(runtime.clock.monotonicMs() - this.startedMs),
+      notReady: this.stopping ? 'it is stopping' : whyNotReady(runtime.node, replicas, topology.current),
+      topology: topology.current,
+      replicas,
+      blocks: this.blockServer.status(),
+    };
+  }
+
+  /** With `handOver`, other voters first take its primary roles, so that nobody waits for an election. */
+  async stop({ handOver }: { handOver: boolean }): Promise<void> {
+    this.stopping = true;
+    if (handOver) await this.metadata.handOver();
+    this.statusListener.close();
+    await this.metadata.stop();
+    this.blocks.close();
+    await this.blockServer.stop();
+  }
+}
