@@ -128,7 +128,8 @@ export class Links {
     this.dialled.add(peer);
     const { node, service } = this.addressing.locate(peer);
     const receiver = this.receiver(peer, () => link);
-    const link: Link = this.adopt(peer, this.runtime.network.connect(node, service, receiver));
+    // Values may be megabytes long, and must stay in order with the tokens that follow them.
+    const link: Link = this.adopt(peer, this.runtime.network.connect(node, service, receiver, { bulk: true }));
     link.connection.send(this.hello);
     return link;
   }
