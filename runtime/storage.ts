@@ -50,6 +50,8 @@ export interface AppendFile {
   sync(): Promise<void>;
   /** Shorter than `length` if the file ends first. */
   read(offset: number, length: number): Promise<Buffer>;
+  /** Advice that these synced bytes will not be read soon, so that their memory is better spent on others. */
+  uncache?(offset: number, length: number): void;
   close(): Promise<void>;
 }
 

@@ -1,6 +1,7 @@
 import { constants, open, type FileHandle } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import type { AppendFile } from '../storage.js';
+import { dropFromPageCache } from './memory.js';
 import { asDiskError, type SpaceGuard } from './space.js';
 
 export async function syncDirectory(path: string): Promise<void> {
@@ -66,6 +67,10 @@ export class RealFile implements AppendFile {
       filled += bytesRead;
     }
     return buffer.subarray(0, filled);
+  }
+
+  uncache(offset: number, length: number): void {
+    if (!this.refusal) dropFromPageCache(this.handle.fd, offset, length);
   }
 
   async close(): Promise<void> {

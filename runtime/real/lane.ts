@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { readDirectly } from './direct-read.js';
+import { noteBulkBytes } from './memory.js';
 
 /** Below this, one copy costs less than a write of several parts. */
 const JOIN_BELOW_BYTES = 16 << 10;
@@ -23,11 +24,15 @@ function asBuffer(part: Uint8Array): Buffer {
 }
 
 export function socketLane(socket: Socket, user: LaneUser): Lane {
-  const receive = (chunk: Buffer): void => user.receive(chunk);
+  const receive = (chunk: Buffer): void => {
+    noteBulkBytes(chunk.length);
+    user.receive(chunk);
+  };
   if (!readDirectly(socket, () => user.target(), receive)) socket.on('data', receive);
   socket.resume();
   return {
     write(parts, bytes, done) {
+      noteBulkBytes(bytes);
       if (bytes < JOIN_BELOW_BYTES) return void socket.write(Buffer.concat(parts, bytes), done);
       socket.cork();
       parts.forEach((part, at) => socket.write(part, at === parts.length - 1 ? done : undefined));

@@ -1,0 +1,59 @@
+// Keeps memory cheap for a process that streams large buffers. All of it is advice: without it things only run slower.
+import { createRequire } from 'node:module';
+import { getHeapStatistics, setFlagsFromString } from 'node:v8';
+
+/** A process that has moved less than this is left as it is. */
+const STREAMING_BYTES = 16 << 20;
+const HEADROOM_BYTES = 80 << 20;
+const MAX_GROWTH_PERCENT = 600;
+
+// From glibc's malloc.h and Linux's fadvise.h.
+const M_TRIM_THRESHOLD = -1;
+const M_MMAP_THRESHOLD = -3;
+const POSIX_FADV_DONTNEED = 4;
+
+type CFunction = (...integers: number[]) => number;
+
+const functions = new Map<string, CFunction | undefined>();
+let movedBytes = 0;
+
+function libc(prototype: string): CFunction | undefined {
+  if (functions.has(prototype)) return functions.get(prototype);
+  functions.set(prototype, undefined);
+  if (process.platform !== 'linux') return undefined;
+  try {
+    const koffi = createRequire(import.meta.url)('koffi') as typeof import('koffi');
+    functions.set(prototype, koffi.load(null).func(prototype));
+  } catch {
+    // Not every C library has it.
+  }
+  return functions.get(prototype);
+}
+
+/**
+ * V8 counts buffers against a limit that is a multiple of the live heap. With a small heap, that means a full
+ * collection for every ten megabytes that pass through. A large heap keeps V8's own policy, which zero stands for.
+ */
+function leaveHeapHeadroom(): void {
+  const percent = Math.round((100 * HEADROOM_BYTES) / getHeapStatistics().used_heap_size);
+  setFlagsFromString(`--heap-growing-percent=${percent < 100 ? 0 : Math.min(percent, MAX_GROWTH_PERCENT)}`);
+}
+
+/** Otherwise each freed buffer goes back to the kernel, and the next one is faulted in page by page. */
+function keepFreedMemory(): void {
+  const mallopt = libc('int mallopt(int, int)');
+  mallopt?.(M_MMAP_THRESHOLD, 4 << 20);
+  mallopt?.(M_TRIM_THRESHOLD, 64 << 20);
+}
+
+/** To be told of the bytes that bulk lanes carry. */
+export function noteBulkBytes(bytes: number): void {
+  if (movedBytes >= STREAMING_BYTES || (movedBytes += bytes) < STREAMING_BYTES) return;
+  keepFreedMemory();
+  leaveHeapHeadroom();
+  setInterval(leaveHeapHeadroom, 1000).unref();
+}
+
+export function dropFromPageCache(descriptor: number, offset: number, length: number): void {
+  libc('int posix_fadvise(int, long, long, int)')?.(descriptor, offset, length, POSIX_FADV_DONTNEED);
+}
