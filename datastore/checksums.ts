@@ -2,7 +2,7 @@ import { crc32 } from 'node:zlib';
 import { MAX_BLOCK_BYTES, type BlockId } from './blocks.js';
 
 export const PAGE_BYTES = 4096;
-export const SUM_BYTES = 4;
+const SUM_BYTES = 4;
 
 /** A block with the checksums that its writer computed, one for each page. */
 export interface SealedBlock {
@@ -29,10 +29,6 @@ export function isBlockId(id: string): boolean {
   return /^[ -~]{1,64}$/.test(id);
 }
 
-export function sumsBytesOf(dataBytes: number): number {
-  return Math.ceil(dataBytes / PAGE_BYTES) * SUM_BYTES;
-}
-
 /** The pages that cover a range. There is always one, since only a checksum can vouch for the block's length. */
 export function spanOf(blockBytes: number, offset: number, length: number): PageSpan {
   const first = Math.floor(Math.min(offset, blockBytes - 1) / PAGE_BYTES);
@@ -48,9 +44,10 @@ export function spanOf(blockBytes: number, offset: number, length: number): Page
 /** Each sum is seeded with the id, the length and the page's place, so good bytes in the wrong place do not pass. */
 function sumPages(id: BlockId, blockBytes: number, start: number, data: Buffer): Buffer {
   const seed = crc32(id, blockBytes) + start;
-  const sums = Buffer.allocUnsafe(sumsBytesOf(data.length));
-  for (let at = 0, slot = 0; at < data.length; at += PAGE_BYTES, slot += SUM_BYTES) {
-    const page = new Uint8Array(data.buffer, data.byteOffset + at, Math.min(PAGE_BYTES, data.length - at));
+  const { buffer, byteOffset, length } = data;
+  const sums = Buffer.allocUnsafe(Math.ceil(length / PAGE_BYTES) * SUM_BYTES);
+  for (let at = 0, slot = 0; at < length; at += PAGE_BYTES, slot += SUM_BYTES) {
+    const page = new Uint8Array(buffer, byteOffset + at, Math.min(PAGE_BYTES, length - at));
     sums.writeUInt32LE(crc32(page, (seed + at) >>> 0), slot);
   }
   return sums;

@@ -28,7 +28,8 @@ export class BlockClient implements Blocks {
     if (data.length < 1 || data.length > MAX_BLOCK_BYTES) {
       throw new UserError(`a block holds 1 to ${MAX_BLOCK_BYTES} bytes, not ${data.length}`);
     }
-    await this.place({ kind: 'write', id, sums: seal(id, data).sums, ...this.checked(placement) }, data);
+    const { regions, durableIn } = this.checked(placement);
+    await this.place({ kind: 'write', id, sums: seal(id, data).sums, regions, durableIn }, data);
   }
 
   /** Shorter than `length` if the block ends first. */

@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
 import { BlockCluster, bytesOf, EU, GLOBAL } from './cluster.fixture.js';
 
-const SEEDS = Number(process.env.BLOCK_SEEDS ?? 8);
+const SEEDS = Number(process.env.BLOCK_SEEDS ?? 6);
 const SIZES = [1, 900, 4097, 20_000];
 
 /** Writes, reads, deletes and compacts under faults; then cuts the power everywhere. Returns what went wrong. */

@@ -9,7 +9,7 @@ export function majorityOf(count: number): number {
   return Math.floor(count / 2) + 1;
 }
 
-/** Part of the stored format. A CRC is linear, so similar names would cluster without the mixing that follows it. */
+/** Every process must agree on it. A CRC is linear, so similar names would cluster without the mixing. */
 function positionOf(text: string): number {
   let hash = crc32(text);
   hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);

@@ -2,7 +2,8 @@ import type { BlockServerStatus, Request } from '../../proto/generated/blocks.js
 import { UserError, type Caller, type LiveTopology, type NodeRuntime } from '../../runtime/index.js';
 import type { BlockId } from '../blocks.js';
 import type { Bucket } from '../bucket.js';
-import { BlockStore, type StoreOptions } from '../store/block-store.js';
+import { BlockStore } from '../store/block-store.js';
+import type { RoomOptions } from '../store/room.js';
 import type { Answer } from '../wire/frames.js';
 import { Peers } from '../wire/peers.js';
 import { Backlog } from './backlog.js';
@@ -20,7 +21,7 @@ import { Scrub, type ScrubOptions } from './scrub.js';
 /** Readers' complaints beyond this many at once are dropped; repair and the scrub find the same faults later. */
 const MAX_MENDS = 256;
 
-export interface BlockServerOptions extends StoreOptions, RepairOptions, ScrubOptions {
+export interface BlockServerOptions extends RoomOptions, RepairOptions, ScrubOptions {
   readonly runtime: NodeRuntime;
   readonly topology: LiveTopology;
   /** Where the region keeps its blocks, if not on its nodes. Every node of the region needs it. `stop` closes it. */

@@ -6,7 +6,7 @@ import type { BlockStore } from '../store/block-store.js';
 import { Chore } from './pacing.js';
 
 const PERIOD_MS = 10_000;
-export const TOMBSTONE_MS = 10 * 60_000;
+const TOMBSTONE_MS = 10 * 60_000;
 const BYTES_PER_SECOND = 64 << 20;
 const STEP_BYTES = 4 << 20;
 /** The share of a segment that must be garbage: as a rule, and when asked or short of room. */
@@ -57,7 +57,13 @@ export class Compaction {
       .filter(([segment, use]) => eager || !store.isHead(segment) || garbageOf(use) >= MIN_HEAD_GARBAGE_BYTES)
       .sort(([, a], [, b]) => a.liveBytes - b.liveBytes);
     if (victims.length > 0) await store.retire(victims.reduce((newest, [segment]) => Math.max(newest, segment), 0));
-    for (const [segment] of victims) if (!this.chore.stopped) await this.reclaim(segment);
+    for (const [segment, { liveBytes }] of victims) {
+      if (liveBytes > store.room.lastResortBytes) await store.room.measure();
+      if (this.chore.stopped || liveBytes > Math.max(0, store.room.lastResortBytes)) break;
+      await this.reclaim(segment).catch((error: unknown) => {
+        this.runtime.log.warn({ segment, err: error }, 'a segment could not be compacted');
+      });
+    }
     await this.expireTombstones();
     if (asked) await store.catalog.store.compact(keysWithPrefix(''));
     await store.room.measure();

@@ -103,9 +103,9 @@ describe('a block server', () => {
         busy += openFrame(Replies, bytes).header.items.filter(({ outcome }) => outcome === 'busy').length;
     });
     const data = bytesOf('x', MAX_BLOCK_BYTES);
-    const writes = idsOf(7, 'eu-m').flatMap((name) => {
+    const writes = idsOf(56, 'eu-m').flatMap((name) => {
       const client = new BlockClient(cluster.caller(name));
-      return idsOf(16, name).map((id) => client.write(id, data, EU));
+      return idsOf(2, name).map((id) => client.write(id, data, EU));
     });
     await cluster.sim.run(Promise.all(writes));
     expect(busy).toBeGreaterThan(0);

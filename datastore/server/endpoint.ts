@@ -108,8 +108,11 @@ export class Endpoint {
       Replies.encode({ version: WIRE_VERSION, topologyVersion: this.topology.current.version, items }),
     );
     const reply = (tag: number, answer: Answer): void => {
-      const entries = answer.findings?.items.length ?? answer.listing?.ids.length ?? 0;
-      outbox.add({ ...answer, tag, payloadBytes: answer.payload?.length ?? 0 }, answer.payload, entries * 64);
+      // Spelt out, because spreading objects of many shapes is slow in V8.
+      const { outcome, detail, pages, findings, listing, space, pulse, status, payload } = answer;
+      const payloadBytes = payload?.length ?? 0;
+      const item = { tag, payloadBytes, outcome, detail, pages, findings, listing, space, pulse, status };
+      outbox.add(item, payload, (findings?.items.length ?? listing?.ids.length ?? 0) * 64);
     };
     return {
       message: (bytes) => {

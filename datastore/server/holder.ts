@@ -27,15 +27,17 @@ export class Holder {
     private readonly peers: Peers,
   ) {}
 
-  async put(block: SealedBlock, options: PutOptions): Promise<Answer> {
+  async put(block: SealedBlock, { owed, revive }: PutOptions): Promise<Answer> {
     const { node } = this.runtime;
     const { rings, region } = this.peers;
     if (!rings.of(region).members.includes(node)) return failure('unreachable', `${node} is being removed`);
-    const outcome = await this.store.put(block, options);
+    const topology = rings.topology.current;
+    const rank = rings.of(region).holders(block.id).indexOf(node);
+    const outcome = await this.store.put(block, { owed, revive, spare: rank > 0 });
     switch (outcome) {
       case 'ok':
         // The sender's ring may be older or newer than ours.
-        if (!rings.of(region).holders(block.id).includes(node)) this.onTrouble();
+        if (rank < 0 || rings.topology.current !== topology) this.onTrouble();
         return { outcome };
       case 'full':
         return failure(outcome, `${node} has no room for blocks`);
@@ -55,7 +57,7 @@ export class Holder {
     } catch (error) {
       this.runtime.log.warn({ id, err: error }, 'a block could not be read from disk');
       void this.verify(id).catch(() => undefined);
-      return failure('unreachable', `${this.runtime.node}: ${messageOf(error)}`);
+      return failure(entry.corrupt ? 'corrupt' : 'unreachable', `${this.runtime.node}: ${messageOf(error)}`);
     }
   }
 

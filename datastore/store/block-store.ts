@@ -12,12 +12,8 @@ import { encodeRecordHead, SegmentFiles } from './segments.js';
 /** Blocks up to this size live in the index, unless their batch is syncing a segment anyway. */
 const INLINE_BYTES = 4096;
 const BATCH_BYTES = 16 << 20;
+const UNCACHE_BYTES = 256 << 10;
 const BATCH_JOBS = 4096;
-
-export interface StoreOptions extends RoomOptions {
-  /** A segment file is closed once it is this large. By default 64 MiB. */
-  readonly segmentBytes?: number;
-}
 
 /** `refused`: the id is taken by other bytes. */
 export type PutOutcome = 'ok' | 'full' | 'deleted' | 'refused';
@@ -27,12 +23,16 @@ export interface PutOptions {
   readonly owed?: readonly string[];
   /** Store it even if it was deleted a moment ago. */
   readonly revive?: boolean;
+  /** Readers ask another node first, so this copy need not stay in the page cache. */
+  readonly spare?: boolean;
 }
 
 interface Batch {
   readonly edit: Edit;
   /** What to append to the segment; undefined if this batch keeps its blocks in the index. */
   readonly parts: Buffer[] | undefined;
+  /** The runs of those bytes that will not be read soon. */
+  readonly cold: { start: number; end: number }[];
   freeBytes: number;
 }
 
@@ -50,7 +50,6 @@ export class BlockStore {
   private committing: Promise<void> | undefined;
   private closed = false;
   private retiring = 0;
-  private readonly segmentBytes: number;
 
   private constructor(
     private readonly runtime: NodeRuntime,
@@ -59,14 +58,12 @@ export class BlockStore {
     readonly room: Room,
     /** The segment that takes appends. Its file is made by the first of them. */
     private head: number,
-    options: StoreOptions,
   ) {
-    this.segmentBytes = options.segmentBytes ?? 64 << 20;
     this.diskBytes = catalog.totals.inlineBytes;
     for (const { sizeBytes } of catalog.segments.values()) this.diskBytes += sizeBytes;
   }
 
-  static async open(runtime: NodeRuntime, options: StoreOptions = {}): Promise<BlockStore> {
+  static async open(runtime: NodeRuntime, options: RoomOptions = {}): Promise<BlockStore> {
     const index = await runtime.disk.openStore('blocks/index');
     const files = new SegmentFiles(runtime.disk);
     try {
@@ -74,7 +71,7 @@ export class BlockStore {
       const head = await recover(runtime, catalog, files);
       const room = new Room(runtime, options);
       await room.measure();
-      return new BlockStore(runtime, catalog, files, room, head, options);
+      return new BlockStore(runtime, catalog, files, room, head);
     } catch (error) {
       await Promise.all([files.close(), index.close()]);
       if (!(error instanceof DiskFullError)) throw error;
@@ -96,7 +93,7 @@ export class BlockStore {
   }
 
   /** Resolves once the block and its debts are durable. The caller has checked its sums. */
-  put(block: SealedBlock, { owed = [], revive = false }: PutOptions = {}): Promise<PutOutcome> {
+  put(block: SealedBlock, { owed = [], revive = false, spare = false }: PutOptions = {}): Promise<PutOutcome> {
     return this.enqueue(block.data.length, (batch): PutOutcome => {
       const { edit } = batch;
       const old = edit.entry(block.id);
@@ -104,7 +101,7 @@ export class BlockStore {
       if (!old && !revive && edit.buried(block.id)) return 'deleted';
       if (!needed && !old.sums.equals(block.sums)) return 'refused';
       if (needed && block.data.length > batch.freeBytes) return 'full';
-      if (needed) edit.replace(block.id, old, this.place(batch, block, owed));
+      if (needed) edit.replace(block.id, old, this.place(batch, block, owed, spare));
       for (const region of owed) if (edit.owe(block.id, region) && !needed) edit.mustSync = true;
       return 'ok';
     }).catch((error: unknown) => {
@@ -118,7 +115,7 @@ export class BlockStore {
     return this.enqueue(block.data.length, (batch) => {
       const old = batch.edit.entry(block.id);
       if (old?.segment !== from.segment || old.offset !== from.offset) return;
-      batch.edit.replace(block.id, old, { ...this.place(batch, block, []), corrupt: old.corrupt });
+      batch.edit.replace(block.id, old, { ...this.place(batch, block, [], true), corrupt: old.corrupt });
     });
   }
 
@@ -192,7 +189,7 @@ export class BlockStore {
     await this.catalog.store.close();
   }
 
-  private place(batch: Batch, { id, data, sums }: SealedBlock, owed: readonly string[]): IndexEntry {
+  private place(batch: Batch, { id, data, sums }: SealedBlock, owed: readonly string[], cold: boolean): IndexEntry {
     const { edit, parts } = batch;
     const { length } = data;
     if (!parts) {
@@ -205,6 +202,9 @@ export class BlockStore {
     const offset = use.sizeBytes + head.length;
     const recordBytes = head.length + length;
     parts.push(head, data);
+    const run = batch.cold.at(-1);
+    if (cold && run?.end === use.sizeBytes) run.end += recordBytes;
+    else if (cold) batch.cold.push({ start: use.sizeBytes, end: use.sizeBytes + recordBytes });
     batch.freeBytes -= recordBytes;
     use.sizeBytes += recordBytes;
     edit.totals.segment = this.head;
@@ -230,7 +230,7 @@ export class BlockStore {
     await new Promise<void>((resolve) => this.runtime.clock.soon(resolve));
     while (this.queue.length > 0) {
       let bytes = 0;
-      const limitBytes = Math.min(BATCH_BYTES, this.segmentBytes);
+      const limitBytes = Math.min(BATCH_BYTES, this.room.segmentBytes);
       const last = this.queue.findIndex((job, index) => (bytes += job.bytes) >= limitBytes || index >= BATCH_JOBS);
       const jobs = this.queue.splice(0, last < 0 ? this.queue.length : last + 1);
       this.queuedBytes -= bytes;
@@ -249,16 +249,16 @@ export class BlockStore {
   private async commit(jobs: Job[], bytes: number): Promise<void> {
     if (bytes > 0 && (this.room.stale || bytes > this.space.freeBytes)) await this.room.measure();
     const headBytes = this.catalog.segments.get(this.head)?.sizeBytes ?? 0;
-    if (headBytes >= this.segmentBytes || this.retiring >= this.head) this.head++;
+    if (headBytes >= this.room.segmentBytes || this.retiring >= this.head) this.head++;
     const edit = new Edit(this.catalog, this.runtime.clock.wallMs());
     const parts = jobs.some((job) => job.bytes > INLINE_BYTES) ? [] : undefined;
     const { freeBytes } = this.space;
-    const batch: Batch = { edit, parts, freeBytes };
+    const batch: Batch = { edit, parts, cold: [], freeBytes };
     for (const job of jobs) job.apply(batch);
     this.room.took(freeBytes - batch.freeBytes);
     const inlineBefore = this.catalog.totals.inlineBytes;
     try {
-      if (batch.parts?.length) await this.append(batch.parts);
+      if (batch.parts?.length) await this.append(batch.parts, batch.cold);
       await edit.commit();
     } catch (error) {
       if (batch.parts?.length) await this.abandonHead();
@@ -267,10 +267,11 @@ export class BlockStore {
     this.diskBytes += edit.totals.inlineBytes - inlineBefore + (parts ? freeBytes - batch.freeBytes : 0);
   }
 
-  private append(parts: Buffer[]): Promise<void> {
+  private append(parts: Buffer[], cold: Batch['cold']): Promise<void> {
     return this.files.use(this.head, async (file) => {
       await file.append(parts);
       await file.sync();
+      for (const { start, end } of cold) if (end - start >= UNCACHE_BYTES) file.uncache?.(start, end - start);
     });
   }
 

@@ -3,6 +3,7 @@ import type { NodeRuntime } from '../../runtime/index.js';
 
 const MAX_RESERVE_BYTES = 1 << 30;
 const RESERVE_SHARE = 0.05;
+const SEGMENT_BYTES = { least: 256 << 10, most: 64 << 20 };
 /** Others write to the disk too, so a measurement is trusted only for a while. */
 const TRUSTED_MS = 1000;
 const TRUSTED_BYTES = 32 << 20;
@@ -12,6 +13,8 @@ export interface RoomOptions {
   readonly capacityBytes?: number;
   /** Free space that blocks leave for metadata and compaction. By default 5% of the disk, and at most 1 GiB. */
   readonly reserveBytes?: number;
+  /** A segment file is closed once it is this large. By default 64 MiB, or less on a small disk. */
+  readonly segmentBytes?: number;
 }
 
 /** How much more a node may store. */
@@ -40,11 +43,27 @@ export class Room {
     this.takenBytes += bytes;
   }
 
+  /** What may be written with the reserve included, as compaction does. */
+  get lastResortBytes(): number {
+    return this.disk.freeBytes - this.takenBytes;
+  }
+
+  /** Small enough that the reserve can take what is left of a segment, or a full disk could never be compacted. */
+  get segmentBytes(): number {
+    const { segmentBytes, capacityBytes = Infinity } = this.options;
+    const fitting = Math.min(SEGMENT_BYTES.most, this.reserveBytes / 4, capacityBytes / 16);
+    return segmentBytes ?? Math.max(SEGMENT_BYTES.least, fitting);
+  }
+
+  private get reserveBytes(): number {
+    return this.options.reserveBytes ?? Math.min(MAX_RESERVE_BYTES, this.disk.totalBytes * RESERVE_SHARE);
+  }
+
   /** `usedBytes` is what blocks take now. */
   space(usedBytes: number): Space {
     const { totalBytes, freeBytes } = this.disk;
     const { capacityBytes = Infinity } = this.options;
-    const reserveBytes = this.options.reserveBytes ?? Math.min(MAX_RESERVE_BYTES, totalBytes * RESERVE_SHARE);
+    const { reserveBytes } = this;
     const whole = (bytes: number): number => Math.max(0, Math.floor(bytes));
     return {
       totalBytes: whole(Math.min(capacityBytes, totalBytes - reserveBytes)),

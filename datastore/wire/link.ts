@@ -7,13 +7,16 @@ import { failure, openFrame, Outbox, SERVICE, WIRE_VERSION, type Answer } from '
 const TICK_MS = 100;
 const PING_TICKS = 2;
 const QUIET_TICKS = { near: 5, far: 12 };
+const MAX_QUIET_TICKS = 40;
 const DEAD_TICKS = 80;
 /** How long a node that left a call overdue is tried last. */
 const SHUNNED_MS = 10_000;
 const PROBE_GAP_MS = 1000;
 
 /** Block bytes, sent or asked for, that may await an answer. Calls that move no block bytes pass regardless. */
-const WINDOW_BYTES = 16 << 20;
+const WINDOW_BYTES = { least: 1 << 20, first: 2 << 20, most: 16 << 20 };
+/** The window grows with answers that take less than this and shrinks with the others, to fit a slow link or disk. */
+const PROMPT_MS = 1500;
 const WINDOW_CALLS = 2048;
 /** Once this much waits for the window, calls that nobody needs any more are dropped. */
 const WAITING_BYTES = 16 << 20;
@@ -28,6 +31,8 @@ export interface CallOptions {
   readonly timeoutMs?: number;
   /** True once the caller can do without this call. */
   readonly expendable?: () => boolean;
+  /** True once another node has answered instead, so that there is no point in sending this call. */
+  readonly answered?: () => boolean;
 }
 
 interface Pending {
@@ -49,12 +54,15 @@ export class Link {
   private readonly waiting = new Set<Pending>();
   /** Calls that the node was too busy for. They keep their place in the window, and go again at the next tick. */
   private bounced: Pending[] = [];
+  private windowLimitBytes = WINDOW_BYTES.first;
   private windowBytes = 0;
   private windowCalls = 0;
   private waitingBytes = 0;
   private lastTag = 0;
   private ticker: Timer | undefined;
   private silentTicks = 0;
+  /** The longest recent silence that ended in an answer. On a slow link, such a gap is no sign of trouble. */
+  private usualGapTicks = 0;
   private quiet = false;
   private givenUp = false;
   private pinging = false;
@@ -118,9 +126,13 @@ export class Link {
 
   private admit(): void {
     for (const pending of this.waiting) {
-      if (this.windowBytes >= WINDOW_BYTES || this.windowCalls >= WINDOW_CALLS) return;
+      if (this.windowBytes >= this.windowLimitBytes || this.windowCalls >= WINDOW_CALLS) return;
       this.waiting.delete(pending);
       this.waitingBytes -= pending.weight;
+      if (pending.options.answered?.()) {
+        pending.resolve(failure('unreachable', 'another node has answered'));
+        continue;
+      }
       this.windowBytes += pending.weight;
       this.windowCalls++;
       this.send(pending);
@@ -167,6 +179,7 @@ export class Link {
 
   private receive(bytes: Buffer): void {
     const { header, payloads } = openFrame(Replies, bytes);
+    this.usualGapTicks = Math.max(this.silentTicks, this.usualGapTicks * 0.8);
     this.silentTicks = 0;
     this.quiet = this.givenUp = false;
     this.topologyVersion = header.topologyVersion;
@@ -185,6 +198,8 @@ export class Link {
   private finish(pending: Pending, answer: Answer): void {
     if (pending.weight > 0) this.windowCalls--;
     this.windowBytes -= pending.weight;
+    const limitBytes = this.windowLimitBytes + (pending.ageMs < PROMPT_MS ? pending.weight : -pending.weight);
+    this.windowLimitBytes = Math.min(Math.max(limitBytes, WINDOW_BYTES.least), WINDOW_BYTES.most);
     pending.resolve(answer);
   }
 
@@ -214,7 +229,8 @@ export class Link {
     this.ticker = this.runtime.clock.after(TICK_MS, () => this.tick());
     if (++this.silentTicks >= DEAD_TICKS) return this.fail(failure('unreachable', `${this.node} does not answer`));
     if (this.silentTicks >= PING_TICKS) this.ping();
-    if (this.silentTicks >= QUIET_TICKS[this.distance] && !this.quiet) {
+    const quietTicks = Math.min(Math.max(QUIET_TICKS[this.distance], 2 * this.usualGapTicks), MAX_QUIET_TICKS);
+    if (this.silentTicks >= quietTicks && !this.quiet) {
       this.quiet = true;
       for (const pending of [...this.sent.values(), ...this.waiting]) this.warn(pending);
     }

@@ -16,7 +16,7 @@ export interface Search {
   readonly failures: readonly Attempt[];
 }
 
-export interface SearchOptions extends Omit<CallOptions, 'onSlow'> {
+export interface SearchOptions extends Omit<CallOptions, 'onSlow' | 'answered'> {
   /** May turn an answer down, by returning another in its place. */
   readonly check?: (answer: Answer) => Answer;
   /** Whether a failure would be the same at every other node. */
@@ -75,6 +75,7 @@ export class Peers {
 
   /** Asks one node after another until one says `ok`. A slow node is not given up: the next is asked as well. */
   search(nodes: Iterator<string>, request: Request, options: SearchOptions = {}): Promise<Search> {
+    const { payload, expectBytes, patienceMs, timeoutMs } = options;
     return new Promise((resolve) => {
       const failures: Attempt[] = [];
       let running = 0;
@@ -84,6 +85,7 @@ export class Peers {
         resolve({ success, failures });
       };
       const expendable = (): boolean => done || options.expendable?.() === true;
+      const answered = (): boolean => done;
       const askNext = (): void => {
         if (done) return;
         const next = nodes.next();
@@ -95,7 +97,15 @@ export class Peers {
           if (!expendable()) askNext();
         };
         running++;
-        void this.call(node, request, { ...options, onSlow, expendable }).then((given) => {
+        void this.call(node, request, {
+          payload,
+          expectBytes,
+          patienceMs,
+          timeoutMs,
+          onSlow,
+          expendable,
+          answered,
+        }).then((given) => {
           running--;
           if (done) return;
           const answer = options.check?.(given) ?? given;
