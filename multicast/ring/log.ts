@@ -7,6 +7,7 @@
 import { Identity, Progress, Summary, Vote, type Header, type Roster } from '../../proto/generated/ring.js';
 import { NO_BYTES } from '../../proto/wire.js';
 import {
+  checkedStore,
   invariant,
   keyOfNumber,
   keysWithPrefix,
@@ -68,7 +69,7 @@ export class Log {
 
   /** `roster` holds until the log has one of its own. */
   static async open(runtime: NodeRuntime, name: string, dialect: string, roster: Roster): Promise<Log> {
-    const store = await runtime.disk.openStore(name);
+    const store = checkedStore(await runtime.disk.openStore(name), name, (error) => runtime.fatal(error));
     try {
       const stored = storedIdentity(store, name, dialect);
       const identity = stored ?? { dialect, disk: runtime.random.id(), founders: [] };

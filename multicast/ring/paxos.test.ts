@@ -1,7 +1,7 @@
 // The core that both protocols share: elections, the chain, lost disks and bad input.
 import { describe, expect, it } from 'vitest';
 import { Frame, Hello, RingCursor } from '../../proto/generated/ring.js';
-import { UserError } from '../../runtime/index.js';
+import { checkedStore, keyOfNumber, UserError } from '../../runtime/index.js';
 import { Cluster, groupOf, Replica, type ClusterOptions } from '../cluster.fixture.js';
 import { BacklogError, MAX_PAYLOAD_BYTES } from '../index.js';
 import { valuesToRecover } from './election.js';
@@ -203,6 +203,16 @@ describe.each([RING, RIDGE])('$protocol', (subject) => {
     await cluster.verify();
   });
 
+  it('stops rather than deliver a damaged record', async () => {
+    const cluster = await start({ groups: [groupOf('a', 1)] });
+    await cluster.sendInTurn('a', 1);
+    cluster.crash('a1', { lose: 'none' });
+    expect(cluster.sim.disk('a1').flipValueByte('ring-own-a', `m${keyOfNumber(2)}`)).toBeDefined();
+    cluster.boot('a1');
+    await expect(cluster.sim.runFor(1000)).rejects.toThrow(/damaged record/);
+    expect(cluster.at('a1').trace.ids).toEqual([]);
+  });
+
   it('refuses a store or a cursor of a newer format, or of another protocol', async () => {
     const cluster = await start({ groups: [groupOf('a', 1)] });
     const { member, runtime } = cluster.at('a1');
@@ -211,7 +221,7 @@ describe.each([RING, RIDGE])('$protocol', (subject) => {
     await cluster.sim.run(member.stop());
     const other = new Cluster(subject === RING ? RIDGE : RING, cluster.options);
     await expect(cluster.sim.run(new Replica(other, runtime, 'a').start())).rejects.toThrow(/was written for/);
-    const store = await cluster.sim.run(runtime.disk.openStore('ring-own-a'));
+    const store = checkedStore(await cluster.sim.run(runtime.disk.openStore('ring-own-a')), 'log', runtime.fatal);
     await cluster.sim.run(store.write([{ key: 'format', value: Buffer.from('2') }], { sync: true }));
     await cluster.sim.run(store.close());
     await expect(cluster.sim.run(new Replica(cluster, runtime, 'a').start())).rejects.toThrow(/format 2.*upgrade/);
