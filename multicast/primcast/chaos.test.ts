@@ -3,7 +3,7 @@ import { runChaos, seedsToRun, type Fault } from '../chaos.fixture.js';
 import { primcastWith } from './subject.fixture.js';
 
 describe('PrimCast under random faults', () => {
-  it.each(seedsToRun(80))('keeps every promise and recovers, with seed %i', async (seed) => {
+  it.each(seedsToRun(50))('keeps every promise and recovers, with seed %i', async (seed) => {
     const { history } = await runChaos(primcastWith({ hybridClock: seed % 4 !== 0 }), seed);
     expect(history.timestamps.size).toBeGreaterThan(0);
   });

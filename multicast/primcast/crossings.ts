@@ -18,6 +18,8 @@ export interface CrossingRecord {
   complete: boolean;
   finalIndex: number;
   settledIndex: number;
+  /** The last epoch in which this member acknowledged it to the other groups. */
+  stampedEpoch: number;
   /** How many of its three entries (proposal, final, settled) its carried copy on disk stands for. */
   carried: number;
 }
@@ -122,6 +124,7 @@ export class Crossings {
       complete: false,
       finalIndex: NEVER,
       settledIndex: NEVER,
+      stampedEpoch: 0,
       carried: 0,
     };
     this.byId.set(crossing.id, record);

@@ -66,6 +66,8 @@ export class Deliverer {
   private owed: number[] | undefined;
   private waiting: Waiter[] = [];
   private waitingKeys = new KeySet();
+  /** No waiter will be delivered below this. */
+  private waitingFloor = Infinity;
   private held = 0;
   private heldBytes = 0;
   private mustReview = false;
@@ -114,6 +116,7 @@ export class Deliverer {
     this.owed = undelivered;
     this.waiting = [];
     this.waitingKeys = new KeySet();
+    this.waitingFloor = Infinity;
     this.held = this.heldBytes = 0;
     this.needsCheckpoint =
       this.scanned < base.index || undelivered.some((at) => batchOf(at) <= base.index && !crossings.at(at));
@@ -145,12 +148,9 @@ export class Deliverer {
   safeTimestamp(settledClock: number): number {
     const { log } = this.context;
     if (this.needsCheckpoint || this.owed || this.scanned > log.commit) return this.safe;
-    let safe = Math.max(settledClock, log.timestampAt(log.commit));
-    for (const { timestamp } of this.unread()) {
-      safe = Math.min(safe, timestamp - 1);
-      break;
-    }
-    for (const waiter of this.waiting) if (!waiter.delivered) safe = Math.min(safe, floorOf(waiter) - 1);
+    const unreadFloor = this.unread().next().value?.timestamp ?? Infinity;
+    const settled = Math.max(settledClock, log.timestampAt(log.commit));
+    const safe = Math.min(settled, unreadFloor - 1, this.waitingFloor - 1);
     return (this.safe = Math.max(this.safe, safe));
   }
 
@@ -202,6 +202,7 @@ export class Deliverer {
   private hold(waiter: Waiter): void {
     this.waiting.push(waiter);
     this.waitingKeys.add(keysOf(waiter));
+    this.waitingFloor = Math.min(this.waitingFloor, floorOf(waiter));
     this.mustReview = true;
     if (waiter.local) this.countHeld(waiter.local, 1);
   }
@@ -216,23 +217,28 @@ export class Deliverer {
     this.mustReview = false;
     const blocked = new KeySet();
     const isClear = this.clearance(settledClock);
-    for (const waiter of this.waiting.sort(inOrder)) {
+    const staying: Waiter[] = [];
+    const lowestOf = (...waiters: (Waiter | undefined)[]): number =>
+      Math.min(...waiters.map((waiter) => (waiter ? floorOf(waiter) : Infinity)));
+    for (const [place, waiter] of this.waiting.sort(inOrder).entries()) {
       const { record, local } = waiter;
-      const keys = keysOf(waiter);
-      if (blocked.conflictsWith(keys) || (record && !record.complete)) {
-        blocked.add(keys);
-      } else if (record && !isClear(record)) {
-        blocked.add(keys);
-        this.mustReview = true;
-      } else {
-        waiter.delivered = true;
-        if (local) this.countHeld(local, -1);
-        this.deliver(record ? deliveryOf(record) : local);
-        if (run !== this.run) return;
+      const mayGo = !blocked.conflictsWith(keysOf(waiter)) && (record?.complete ?? true);
+      if (!mayGo || (record && !isClear(record))) {
+        // It waits only for clocks and commits, which come without notice.
+        if (mayGo) this.mustReview = true;
+        blocked.add(keysOf(waiter));
+        staying.push(waiter);
+        continue;
       }
+      waiter.delivered = true;
+      this.waitingFloor = lowestOf(staying[0], this.waiting[place + 1]);
+      if (local) this.countHeld(local, -1);
+      this.deliver(record ? deliveryOf(record) : local);
+      if (run !== this.run) return;
     }
-    this.waiting = this.waiting.filter((waiter) => !waiter.delivered);
+    this.waiting = staying;
     this.waitingKeys = blocked;
+    this.waitingFloor = lowestOf(staying[0]);
   }
 
   /** Tells, for rising final timestamps, whether every conflicting proposal at or below has been read from the log. */
@@ -251,7 +257,7 @@ export class Deliverer {
     };
   }
 
-  private *unread(): Generator<{ timestamp: number; keys: readonly string[] }, void> {
+  private *unread(): Generator<{ timestamp: number; keys: readonly string[] }, undefined> {
     const { log } = this.context;
     for (let index = batchOf(this.next), skip = this.next % BATCH_ENTRIES; index <= log.last; index++, skip = 0) {
       const { entries } = log.batchAt(index);

@@ -90,15 +90,19 @@ export class Election {
     const lead = this.leadOver(canvass);
     let granted = standing.voting && lead <= 0;
     if (canvass.trial) {
-      const content = this.host.isPrimary() || this.nowMs() - this.heardMs < 0.75 * suspectAfterMs;
+      const isCandidate = this.campaign?.trial === false;
+      const content = this.host.isPrimary() || isCandidate || this.nowMs() - this.heardMs < 0.75 * suspectAfterMs;
       const senior = this.mayStand() && !this.host.isReluctant() && this.rankOf(this.context.node) < this.rankOf(node);
       granted &&= !content && canvass.epoch > standing.epoch && !(senior && standing.epoch === 0);
       // Of two that stand at once, one gives way. And one that had to refuse for its longer log stands itself.
-      if (granted && (lead < 0 || !senior) && this.campaign?.trial !== false) this.giveWay();
+      if (granted && (lead < 0 || !senior)) this.giveWay();
       if (!content && lead > 0 && !this.campaign && !this.host.isReluctant()) this.standAt(this.nowMs());
     } else {
       granted &&= canvass.epoch === standing.epoch && (standing.votedFor ?? node) === node;
-      if (granted && standing.votedFor === undefined) standing.promise(canvass.epoch, node);
+      if (granted && standing.votedFor === undefined) {
+        standing.promise(canvass.epoch, node);
+        this.wait(suspectAfterMs);
+      }
     }
     const vote = { epoch: standing.epoch, round: canvass.round, granted, clock: standing.clock };
     journal.afterDurable(() => links.reply({ group, node }, { kind: 'vote', ...vote }));
@@ -146,6 +150,8 @@ export class Election {
     this.timer = undefined;
     if (this.host.isPrimary()) return;
     if (nowMs < this.standAtMs) return this.standAt(this.standAtMs);
+    // A vote is on its way to a slow disk, so the election has not had its chance yet.
+    if (!this.context.standing.epochIsDurable) return this.standAt(nowMs + suspectAfterMs);
     // A late timer means that this process was not running, and what it waits for may be in its queue.
     if (nowMs - dueMs > suspectAfterMs / 4 && this.heardMs > -Infinity && nowMs - this.heardMs < 10 * suspectAfterMs) {
       return this.standAt(nowMs + suspectAfterMs / 3);
@@ -158,7 +164,7 @@ export class Election {
   }
 
   private begin(trial: boolean): void {
-    const { standing, journal, log, node, runtime, suspectAfterMs } = this.context;
+    const { standing, journal, node, runtime, suspectAfterMs } = this.context;
     const epoch = standing.epoch + 1;
     const nowMs = this.nowMs();
     if (!trial) this.host.enter(epoch, node);
@@ -171,20 +177,22 @@ export class Election {
       : { round: runtime.random.id(), trial, epoch, startedMs: nowMs, granted: new Set<string>() };
     this.campaign = campaign;
     if (trial) {
-      this.standAt(nowMs + this.retryMs);
+      this.canvass(campaign, this.retryMs);
       this.retryMs = Math.min(2 * this.retryMs, suspectAfterMs / 3);
-    } else {
-      // Each election that fails gives the next one longer, in case the machines are merely slow.
-      const patience = 2 ** Math.min(this.failures++, 3) * (0.5 + runtime.random.fraction() / 2);
-      this.standAt(nowMs + patience * suspectAfterMs);
+      return;
     }
-    const canvass = (): void => {
-      if (this.campaign !== campaign) return;
-      for (const voter of log.members.voters) if (voter !== node) this.ask(voter, campaign);
-      this.count(node, campaign);
-    };
-    if (trial) canvass();
-    else journal.afterDurable(canvass);
+    // Each election that fails gives the next one longer, in case the machines are merely slow.
+    const patienceMs = 2 ** Math.min(this.failures++, 3) * (0.5 + runtime.random.fraction() / 2) * suspectAfterMs;
+    // The voters' disks are likely to be as slow as this one.
+    journal.afterDurable(() => this.canvass(campaign, patienceMs + 2 * (this.nowMs() - nowMs)));
+  }
+
+  private canvass(campaign: Campaign, patienceMs: number): void {
+    const { log, node } = this.context;
+    if (this.campaign !== campaign) return;
+    this.standAt(this.nowMs() + patienceMs);
+    for (const voter of log.members.voters) if (voter !== node) this.ask(voter, campaign);
+    this.count(node, campaign);
   }
 
   private ask(node: string, { epoch, trial, round }: Campaign): void {

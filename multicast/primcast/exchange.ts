@@ -70,10 +70,8 @@ export class Exchange {
     const { changed } = log.crossings;
     if (changed.size === 0) return;
     for (const record of changed) {
-      if (record.finalIndex === NEVER) {
-        this.unstamped.add(record);
-        standing.reserve();
-      }
+      if (record.stampedEpoch !== standing.epoch) this.unstamped.add(record);
+      if (record.finalIndex === NEVER) standing.reserve();
       this.conclude(record);
     }
     changed.clear();
@@ -91,7 +89,8 @@ export class Exchange {
       const stands = log.crossings.at(position) === record;
       if (stands && batchOf(position) > acknowledged) continue;
       this.unstamped.delete(record);
-      if (!stands || !counts || record.finalIndex <= log.commit) continue;
+      if (!stands || !counts || record.settledIndex !== NEVER) continue;
+      record.stampedEpoch = standing.epoch;
       const stamp = { id: crossing.id, timestamp, decided: batchOf(position) <= log.commit };
       for (const destination of crossing.destinations) {
         if (destination === group) continue;

@@ -1,5 +1,6 @@
 // PrimCast, from Leandro Pacheco de Sousa, "Scaling Strongly Consistent Replicated Systems", chapter 4.
 import { Position } from '../../proto/generated/primcast.js';
+import { checkedStore } from '../../runtime/checked-store.js';
 import { invariant, sleep, UserError, within } from '../../runtime/index.js';
 import {
   BacklogError,
@@ -158,7 +159,8 @@ export class PrimCastMember implements Member {
     const tuning = { ...DEFAULT_TUNING, ...this.options.primcast };
     const position = parseCursor(cursor, group);
     const wake = (): void => this.wake();
-    const store = await runtime.disk.openStore(`primcast-${encodeURIComponent(group)}`);
+    const name = `primcast-${encodeURIComponent(group)}`;
+    const store = checkedStore(await runtime.disk.openStore(name), name, (error) => runtime.fatal(error));
     try {
       const journal = new Journal(runtime, store, tuning.unsafeWithout !== 'fsync', wake);
       const standing = new Standing(journal);

@@ -1,6 +1,6 @@
 import { Packet } from '../../proto/generated/primcast.js';
 import { MalformedError } from '../../proto/wire.js';
-import type { Connection, Listener, NodeRuntime } from '../../runtime/index.js';
+import type { Connection, Listener, NodeRuntime, Receiver } from '../../runtime/index.js';
 import { wellFormed, WINDOW_BYTES } from './limits.js';
 import { FORMAT_VERSION } from './tuning.js';
 
@@ -137,7 +137,7 @@ export class Links {
 
   private connected(link: Link): Connection | undefined {
     if (link.outgoing || this.closed || this.runtime.clock.monotonicMs() < link.retryAtMs) return link.outgoing;
-    const connection = this.runtime.network.connect(link.node, serviceOf(link.group), {
+    const receiver: Receiver = {
       message: (bytes) => {
         link.backoffMs = 0;
         link.unansweredSinceMs = undefined;
@@ -146,7 +146,10 @@ export class Links {
       closed: () => {
         if (link.outgoing === connection && !this.closed) this.lost(link);
       },
-    });
+    };
+    // Within a group the packets are batches of up to several MiB, which is what the bulk lane is for.
+    const bulk = link.group === this.group;
+    const connection = this.runtime.network.connect(link.node, serviceOf(link.group), receiver, { bulk });
     connection.send(Packet.encode({ kind: 'hello', version: FORMAT_VERSION, group: this.group }));
     return (link.outgoing = connection);
   }
