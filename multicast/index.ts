@@ -3,7 +3,10 @@ import type { Member, Protocol } from './member.js';
 import { PrimCastMember, type PrimCastOptions } from './primcast/index.js';
 import { RingMember } from './ring/index.js';
 
+export { UserError, type NodeRuntime, type NodeSpec } from '../runtime/index.js';
+export type { Simulation, SimulationOptions } from '../runtime/simulated/index.js';
 export * from './member.js';
+export * from './standalone.js';
 export type { PrimCastTuning } from './primcast/index.js';
 
 /** The options of every protocol. Each reads its own. */
