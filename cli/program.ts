@@ -14,6 +14,8 @@ const COMMANDS: Record<string, string> = {
   status: 'show nodes, partitions and mounts; exit 1 unless all is healthy',
   info: 'show where a file or directory is kept',
   stats: "show a mount's counters",
+  fsck: 'check the whole system; exit 1 on damage',
+  gc: 'reclaim the space of deleted data now',
   certificate: 'issue, list and revoke certificates',
   deploy: 'write files for systemd, Compose or Kubernetes',
 };

@@ -3,6 +3,7 @@ import type { Protocol } from '../multicast/member.js';
 import { BlockClient, BlockServer, type BlockServerOptions } from '../datastore/index.js';
 import { MetadataServer, type MetadataServerOptions } from '../metadata/index.js';
 import { invariant, serve, type Listener, type LiveTopology, type NodeRuntime } from '../runtime/index.js';
+import { Collector } from './gc/index.js';
 import { STATUS_SERVICE, whyNotReady, type NodeStatus } from './monitoring/node-status.js';
 
 export interface NodeOptions {
@@ -16,6 +17,7 @@ export interface NodeOptions {
 export class ClusterNode {
   private readonly startedMs: number;
   private readonly statusListener: Listener;
+  private readonly collector: Collector;
   private stopping = false;
 
   private constructor(
@@ -26,6 +28,7 @@ export class ClusterNode {
   ) {
     this.startedMs = options.runtime.clock.monotonicMs();
     this.statusListener = serve(options.runtime, STATUS_SERVICE, () => this.status());
+    this.collector = new Collector(options.runtime, options.topology, metadata);
   }
 
   static async start(options: NodeOptions): Promise<ClusterNode> {
@@ -58,6 +61,7 @@ export class ClusterNode {
     this.stopping = true;
     if (handOver) await this.metadata.handOver();
     this.statusListener.close();
+    this.collector.stop();
     await this.metadata.stop();
     this.blocks.close();
     await this.blockServer.stop();

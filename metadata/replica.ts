@@ -22,6 +22,7 @@ import { StateStores } from './state-stores.js';
 import { CURSOR, HEADER } from './state/keys.js';
 import { StateMachine } from './state/machine.js';
 import { PartitionState } from './state/partition-state.js';
+import { Views } from './upkeep/views.js';
 
 /** The state is written out this soon after a change, or at once past either of the other two bounds. */
 const PERSIST_AFTER_MS = 1000;
@@ -57,6 +58,7 @@ export class Replica {
   readonly log: Logger;
   readonly member: Member;
   readonly checkpoints: CheckpointSource;
+  readonly views: Views;
   /** Notified after every delivery. */
   readonly changed = new Signal();
   /** Set while the multicast names this node as the primary. */
@@ -78,6 +80,7 @@ export class Replica {
     this.name = partitionOf(topology.current, partition).name;
     this.log = runtime.log.child({ partition: this.name });
     this.stores = new StateStores(runtime, this.name);
+    this.views = new Views(runtime.clock);
     this.checkpoints = new CheckpointSource(runtime, async () => {
       if (this.installing) throw new Error('this replica is being rebuilt');
       await this.persist(true);
@@ -182,6 +185,7 @@ export class Replica {
     await this.member.stop();
     await this.persist(true);
     await this.checkpoints.close();
+    await this.views.closeAll();
     await this.state.records.store.close();
   }
 
@@ -192,7 +196,8 @@ export class Replica {
     this.writtenPosition = state.header.position;
   }
 
-  private async soon(condition: () => boolean): Promise<boolean> {
+  /** Waits a moment for the log to make a condition true. */
+  async soon(condition: () => boolean): Promise<boolean> {
     const { clock } = this.options.runtime;
     const deadlineMs = clock.monotonicMs() + WAIT_MS;
     while (!condition()) {
@@ -225,6 +230,7 @@ export class Replica {
   private applyRecord({ reign, nonce, step }: LogRecord): void {
     if (step.kind !== 'takeover' && reign !== this.state.header.reign) return;
     const applied = this.loaded.machine.apply(step);
+    if (step.kind === 'upkeep' && step.chore.kind === 'openView') this.views.add(step.chore.view, this.state.view());
     this.inbox.sweep();
     this.primary?.applied(nonce, applied);
     // A takeover that an earlier primary sent can arrive after ours.
@@ -275,6 +281,7 @@ export class Replica {
       const old = this.state.records.store;
       await this.load(store);
       await this.checkpoints.close();
+      await this.views.closeAll();
       await old.close();
       await this.stores.retirePrevious();
       await this.member.install(store.get(CURSOR) as Buffer);

@@ -3,7 +3,16 @@ import { MalformedError } from '../proto/wire.js';
 import { serve, type Caller, type Connection, type Listener, type Receiver } from '../runtime/index.js';
 import type { Conversation } from './primary/conversation.js';
 import { groupsOf, Replica, type ReplicaOptions } from './replica.js';
-import { CHECKPOINT_SERVICE, DEFAULT_LEASE_MS, INTENT_SERVICE, REPLICA_SERVICE, SESSION_SERVICE } from './services.js';
+import {
+  CHECKPOINT_SERVICE,
+  DEFAULT_LEASE_MS,
+  INTENT_SERVICE,
+  REPLICA_SERVICE,
+  SESSION_SERVICE,
+  SNAPSHOT_SERVICE,
+  UPKEEP_SERVICE,
+} from './services.js';
+import { answerSnapshot, answerUpkeep } from './upkeep/calls.js';
 
 export type MetadataServerOptions = Pick<ReplicaOptions, 'runtime' | 'topology' | 'protocol'> & Partial<ReplicaOptions>;
 
@@ -54,6 +63,10 @@ export class MetadataServer {
       }),
       serve(runtime, INTENT_SERVICE, (call) => this.replica(call.part.partition).progressOf(call)),
       serve(runtime, CHECKPOINT_SERVICE, (call) => this.replica(call.partition).checkpoints.page(call)),
+      serve(runtime, UPKEEP_SERVICE, (call, caller) =>
+        answerUpkeep(this.replica(call.partition), call.request, caller),
+      ),
+      serve(runtime, SNAPSHOT_SERVICE, (call) => answerSnapshot(this.replica(call.partition), call)),
     ];
   }
 

@@ -1,5 +1,6 @@
 import { CheckpointCall, CheckpointPage, IntentCall, IntentReply } from '../proto/generated/peer.js';
 import { ReplicaCall, ReplicaReply } from '../proto/generated/session.js';
+import { SnapshotCall, SnapshotReply, UpkeepCall, UpkeepReply } from '../proto/generated/upkeep.js';
 import type { PartitionSpec, RpcClient, Service, Topology } from '../runtime/index.js';
 
 /** A mount's ordered conversation with a primary: `ToPrimary` one way and `ToMount` the other. */
@@ -26,6 +27,22 @@ export const CHECKPOINT_SERVICE: Service<CheckpointCall, CheckpointPage> = {
   roles: ['node'],
   request: CheckpointCall,
   answer: CheckpointPage,
+  bulk: true,
+};
+
+export const UPKEEP_SERVICE: Service<UpkeepCall, UpkeepReply> = {
+  name: 'upkeep',
+  roles: ['node', 'admin'],
+  request: UpkeepCall,
+  answer: UpkeepReply,
+  bulk: true,
+};
+
+export const SNAPSHOT_SERVICE: Service<SnapshotCall, SnapshotReply> = {
+  name: 'snapshot',
+  roles: ['mount', 'node', 'admin'],
+  request: SnapshotCall,
+  answer: SnapshotReply,
   bulk: true,
 };
 

@@ -71,7 +71,7 @@ function replaceInChunk(
   if (existed !== after.length > 0) file.chunkRuns = toggleChunk(file.chunkRuns, index);
   if (file.chunkRuns.length > 2 * MAX_CHUNK_RUNS && !existed) throw new FsError('EFBIG');
   file.storedBytes += bytesIn(after) - bytesIn(before);
-  effects.chunks.push({ ino: file.ino, index, extents: after });
+  effects.chunks.push({ ino: file.ino, index, extents: after, isNew: !existed });
 }
 
 /** Makes [start, end) hold `extents` and holes. Once for each command, since it reads the chunks as they were. */

@@ -19,6 +19,15 @@ export interface EntryChange {
   readonly parent: number;
   readonly entry: Entry;
   readonly removed: boolean;
+  /** The name was free. */
+  readonly isNew?: boolean;
+}
+
+export interface ChunkChange {
+  readonly ino: number;
+  readonly index: number;
+  readonly extents: readonly Extent[];
+  readonly isNew: boolean;
 }
 
 /** What a command would write. It is collected first and applied afterwards, so a command that throws changes nothing. */
@@ -27,7 +36,7 @@ export class Effects {
   /** The inode that is new, if any. */
   born: number | undefined;
   readonly entries: EntryChange[] = [];
-  readonly chunks: { readonly ino: number; readonly index: number; readonly extents: readonly Extent[] }[] = [];
+  readonly chunks: ChunkChange[] = [];
   xattrs: { readonly ino: number; readonly all: readonly Xattr[] } | undefined;
   conflict: Lock | undefined;
   count = 0;

@@ -55,7 +55,7 @@ export function putEntry(
   if (!old) directory.entries++;
   const slot = old?.slot ?? ++directory.lastSlot;
   const entry = { name, ino: target.ino, type: target.type, home: target.home, slot };
-  effects.entries.push({ parent: directory.ino, entry, removed: false });
+  effects.entries.push({ parent: directory.ino, entry, removed: false, isNew: !old });
 }
 
 export function dropEntry(effects: Effects, directory: Inode, entry: Entry): void {

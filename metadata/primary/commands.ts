@@ -5,6 +5,7 @@ import { conflictKeysOf } from '../inbox.js';
 import { footprintOf, STALE, touchedBy } from '../namespace/index.js';
 import { partitionOf } from '../services.js';
 import { awaitsBeginning, partIn } from '../state/crossing.js';
+import type { Cuts } from '../upkeep/cuts.js';
 import type { Leases } from './leases.js';
 import type { Mount, Mounts } from './mounts.js';
 import type { Reign } from './reign.js';
@@ -15,6 +16,7 @@ export class Commands {
     private readonly reign: Reign,
     private readonly mounts: Mounts,
     private readonly leases: Leases,
+    private readonly cuts: Cuts,
   ) {}
 
   /** A batch needs no admission: its mount keeps the leases for it until it is committed. */
@@ -55,7 +57,7 @@ export class Commands {
     const footprint = footprintOf(submission.command);
     return leases.claiming(part.session, async (claim) => {
       while (crosses ? awaitsBeginning(state, submission) : state.sessions.mayRun(part)) {
-        const isBlocked = state.intents.blocks(footprint);
+        const isBlocked = state.intents.blocks(footprint) || this.cuts.holdsBack(crosses);
         // An inode that is not here has no known lease path, so nothing could be recalled if it arrived first.
         if (!crosses && !isBlocked && touchedBy(footprint).some((ino) => !state.inode(ino)))
           return this.settled(part, STALE, false);
@@ -69,6 +71,13 @@ export class Commands {
   private relay(submission: Submission): void {
     const { replica, state } = this.reign;
     if (!awaitsBeginning(state, submission) || replica.inbox.has(submission)) return;
+    if (this.cuts.isPausing) {
+      return this.reign.spawn(async () => {
+        while (this.cuts.isPausing) await this.reign.changed();
+        this.relay(submission);
+      });
+    }
+    this.cuts.relayed(submission);
     const topology = replica.options.topology.current;
     this.reign.multicast({
       destinations: submission.parts.map(({ partition }) => partitionOf(topology, partition).name),

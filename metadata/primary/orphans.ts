@@ -21,6 +21,7 @@ export class Orphans {
   private readonly reaping = new Set<number>();
   private readonly unanswered = new Set<Mount>();
   private round = 0;
+  private sweeps = { begun: 0, ended: 0, wanted: 0 };
 
   constructor(
     private readonly reign: Reign,
@@ -44,10 +45,19 @@ export class Orphans {
     const { reign } = this;
     for (;;) {
       const made = reign.state.orphansMade;
+      this.sweeps.begun++;
       const anyFound = await this.sweep();
+      this.sweeps.ended++;
       const recheckAtMs = anyFound ? reign.clock.monotonicMs() + RECHECK_MS : Infinity;
-      while (reign.state.orphansMade === made && reign.clock.monotonicMs() < recheckAtMs) await reign.sleep(500);
+      const isIdle = (): boolean => reign.state.orphansMade === made && this.sweeps.begun >= this.sweeps.wanted;
+      while (isIdle() && reign.clock.monotonicMs() < recheckAtMs) await reign.sleep(500);
     }
+  }
+
+  /** Resolves once every inode that is an orphan now has been asked after, and reaped if nobody has it open. */
+  async sweepSoon(): Promise<void> {
+    const wanted = (this.sweeps.wanted = this.sweeps.begun + 1);
+    while (this.sweeps.ended < wanted) await this.reign.changed();
   }
 
   private async sweep(): Promise<boolean> {

@@ -2,7 +2,9 @@ import type { Hello, ReplicaStatus } from '../../proto/generated/session.js';
 import { every, type Caller, type Connection, type Timer } from '../../runtime/index.js';
 import { timeOf } from '../namespace/index.js';
 import type { Replica } from '../replica.js';
+import { Janitor } from '../snapshots/janitor.js';
 import type { Applied } from '../state/machine.js';
+import { Cuts } from '../upkeep/cuts.js';
 import { Commands } from './commands.js';
 import { Conversation } from './conversation.js';
 import { Exchange } from './exchange.js';
@@ -22,6 +24,8 @@ export class Primary {
   readonly orphans: Orphans;
   readonly requests: Requests;
   readonly commands: Commands;
+  readonly cuts: Cuts;
+  readonly janitor: Janitor;
   readonly conversations = new Set<Conversation>();
   lastGeneration = 0;
   private readonly exchange: Exchange;
@@ -34,7 +38,9 @@ export class Primary {
     this.leases = new Leases(this.reign, this.mounts);
     this.orphans = new Orphans(this.reign, this.mounts);
     this.requests = new Requests(this.reign, this.mounts, this.leases, this.orphans);
-    this.commands = new Commands(this.reign, this.mounts, this.leases);
+    this.cuts = new Cuts(this.reign, this.leases);
+    this.janitor = new Janitor(this.reign);
+    this.commands = new Commands(this.reign, this.mounts, this.leases, this.cuts);
     this.exchange = new Exchange(this.reign, this.commands);
   }
 
@@ -117,6 +123,7 @@ export class Primary {
       reign.wake();
     });
     reign.spawn(() => this.orphans.run());
+    reign.spawn(() => this.janitor.run());
     replica.log.info({ reign: reign.number }, 'took over as the primary');
   }
 }

@@ -6,7 +6,14 @@
 //
 // Uncoordinated (a `make` whose inode is placed elsewhere): each partition runs its half at once.
 import type { Entry, Inode, Make, Outcome } from '../../proto/generated/namespace.js';
-import type { Finish, Intent, Part, Submission, Vote } from '../../proto/generated/partition.js';
+import {
+  Mark,
+  type Finish,
+  type Intent,
+  type Part,
+  type Submission,
+  type Vote,
+} from '../../proto/generated/partition.js';
 import {
   copyOf,
   Effects,
@@ -20,6 +27,7 @@ import {
   type View,
 } from '../namespace/index.js';
 import { intentIdOf } from './intent-table.js';
+import { unconfirmedKey } from './keys.js';
 import type { PartitionState } from './partition-state.js';
 
 /** Runs a piece of a command, and turns whatever it throws into an outcome. */
@@ -134,7 +142,10 @@ export function finish(
   }
   if (intent.phase === 'locked') return attempt(() => runCoordinated(state, intent, votes));
 
-  const unlinked = votes.some((vote) => vote.refused) && state.inode((intent.submission.command as Make).ino);
+  const { ino } = intent.submission.command as Make;
+  // The parent may have linked it and forgotten, or never have run. The garbage collector looks for a name.
+  if (votes.length === 0) state.records.put(unconfirmedKey(ino), Mark, {});
+  const unlinked = votes.some((vote) => vote.refused) && state.inode(ino);
   if (unlinked) state.putInode(Object.assign(copyOf(unlinked), { nlink: 0 }), false);
   return undefined;
 }

@@ -12,6 +12,13 @@ export const ORPHANS = 'o';
 /** Inodes that are to move to another partition. */
 export const BOUND = 'b';
 export const FORWARDS = 'f';
+export const SNAPSHOTS = 'V';
+/** Replaced records of the namespace that a snapshot may still see. */
+export const VERSIONS = 'v';
+/** Inodes that were made for a parent in another partition, which never said whether it linked them. */
+export const UNCONFIRMED = 'u';
+/** Sessions whose blocks other partitions may name. */
+export const EXPORTED = 'e';
 
 export const LOCAL = '~';
 /** Written last, so a store without it is empty or half copied. */
@@ -31,6 +38,8 @@ export const xattrsKey = (ino: number): string => `${recordsOf(ino)}x`;
 export const orphanKey = (ino: number): string => ORPHANS + keyOfNumber(ino);
 export const boundKey = (ino: number): string => BOUND + keyOfNumber(ino);
 export const forwardKey = (ino: number): string => FORWARDS + keyOfNumber(ino);
+export const unconfirmedKey = (ino: number): string => UNCONFIRMED + keyOfNumber(ino);
+export const exportedKey = (session: number): string => EXPORTED + keyOfNumber(session);
 export const sessionKey = (session: number): string => SESSIONS + keyOfNumber(session);
 export const outcomeKey = (session: number, seq: number): string => `R${keyOfNumber(session)}${keyOfNumber(seq)}`;
 export const intentKey = (id: string): string => INTENTS + id;

@@ -25,6 +25,7 @@ import {
   StaleError,
 } from '../namespace/index.js';
 import { putEntry } from '../namespace/names.js';
+import { applyChore } from '../upkeep/chores.js';
 import { awaitsBeginning, begin, finish, partIn, type Attempt } from './crossing.js';
 import type { PartitionState } from './partition-state.js';
 import { StoreError } from './records.js';
@@ -82,6 +83,9 @@ export class StateMachine {
         return NOTHING;
       case 'reap':
         return this.reap(step);
+      case 'upkeep':
+        applyChore(state, step.chore);
+        return NOTHING;
     }
   }
 

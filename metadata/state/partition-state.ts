@@ -2,8 +2,10 @@ import { Chunk, Entry, Inode, Xattrs, type Extent, type Xattr } from '../../prot
 import { Forward, Header, Mark } from '../../proto/generated/partition.js';
 import type { Change, Store } from '../../runtime/index.js';
 import { chunksBetween, copyOf, MAX_PARTITIONS, type Effects, type View } from '../namespace/index.js';
+import { heldIn, tableIn } from '../snapshots/table.js';
 import { IntentTable } from './intent-table.js';
 import * as keys from './keys.js';
+import type { StateView } from './pages.js';
 import { Records } from './records.js';
 import { SessionTable } from './session-table.js';
 
@@ -22,6 +24,7 @@ export class PartitionState implements View {
 
   static async load(partition: number, store: Store): Promise<PartitionState> {
     const records = new Records(store);
+    records.newestSnapshot = heldIn(tableIn(records)).at(-1) ?? 0;
     const blank = { position: 0, reign: 0, lastSession: 0, lastSerial: 0, inodes: 0, vector: [] };
     const header = { ...(records.get(keys.HEADER, Header) ?? blank) };
     return new PartitionState(
@@ -69,16 +72,16 @@ export class PartitionState implements View {
   apply(effects: Effects, isHere: (ino: number) => boolean = () => true): void {
     const { records } = this;
     for (const inode of effects.inodes) if (isHere(inode.ino)) this.putInode(inode, inode.ino === effects.born);
-    for (const { parent, entry, removed } of effects.entries) {
+    for (const { parent, entry, removed, isNew } of effects.entries) {
       if (!isHere(parent)) continue;
       for (const key of [keys.entryKey(parent, entry.name), keys.slotKey(parent, entry.slot)]) {
         if (removed) records.delete(key);
-        else records.put(key, Entry, entry);
+        else records.put(key, Entry, entry, false, isNew);
       }
     }
-    for (const { ino, index, extents } of effects.chunks) {
+    for (const { ino, index, extents, isNew } of effects.chunks) {
       if (extents.length === 0) records.delete(keys.chunkKey(ino, index));
-      else records.put(keys.chunkKey(ino, index), Chunk, { extents: extents as Extent[] });
+      else records.put(keys.chunkKey(ino, index), Chunk, { extents: extents as Extent[] }, false, isNew);
     }
     if (effects.xattrs) {
       const { ino, all } = effects.xattrs;
@@ -95,7 +98,7 @@ export class PartitionState implements View {
     if (inode.nlink === 0) this.orphansMade++;
     if ((old?.nlink === 0) !== (inode.nlink === 0)) this.index(keys.orphanKey(ino), inode.nlink === 0);
     if (old?.boundFor !== inode.boundFor) this.index(keys.boundKey(ino), inode.boundFor !== undefined);
-    this.records.put(keys.inodeKey(ino), Inode, inode, true);
+    this.records.put(keys.inodeKey(ino), Inode, inode, true, isNew);
   }
 
   /** Deletes an orphan, or as many of its chunks as `budget` allows. Returns how many records went. */
@@ -118,6 +121,11 @@ export class PartitionState implements View {
     this.records.delete(keys.inodeKey(ino));
     this.header.inodes--;
     return deleted + 1;
+  }
+
+  view(): StateView {
+    this.records.put(keys.HEADER, Header, { ...this.header });
+    return this.records.view();
   }
 
   /** Writes the state as it is now, atomically with `extra`. */

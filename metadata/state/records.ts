@@ -1,6 +1,9 @@
 import { LRUCache } from 'lru-cache';
 import type { Codec } from '../../proto/wire.js';
 import { keysWithPrefix, scanPages, type Change, type Store } from '../../runtime/index.js';
+import { stamped, stampOf, versionKey } from '../snapshots/versions.js';
+import { NAMESPACE } from './keys.js';
+import { merged, type Overlay, type StateView } from './pages.js';
 
 const CACHE_BYTES = 24 << 20;
 const DECODED_OVERHEAD_BYTES = 600;
@@ -15,19 +18,28 @@ interface Unwritten {
   readonly value: object | undefined;
   readonly codec: Codec<object> | undefined;
   readonly cached: boolean;
+  /** The newest snapshot that does not see it. */
+  readonly stamp: number;
 }
 
-const DELETED: Unwritten = { value: undefined, codec: undefined, cached: false };
+const DELETED: Unwritten = { value: undefined, codec: undefined, cached: false, stamp: 0 };
+const AS_STORED: Codec<object> = { encode: (bytes) => bytes as Buffer, decode: (bytes) => bytes };
+
+function bytesOf({ value, codec, stamp }: Unwritten): Buffer | undefined {
+  return value && codec && stamped(codec.encode(value), stamp);
+}
 
 /**
  * Decoded records over a store. Changes gather in memory, where repeated ones merge, until `write`. The log
  * already holds them durably, so nothing waits for that. Values are never changed in place.
  */
 export class Records {
+  /** While a snapshot is held, records of the namespace are copied before they change. */
+  newestSnapshot = 0;
   private changed = new Map<string, Unwritten>();
   /** Changes on their way to the store, newest first. */
   private readonly writing: Map<string, Unwritten>[] = [];
-  private readonly cache = new LRUCache<string, object>({ maxSize: CACHE_BYTES });
+  private readonly cache = new LRUCache<string, { value: object; stamp: number }>({ maxSize: CACHE_BYTES });
 
   constructor(readonly store: Store) {}
 
@@ -36,19 +48,40 @@ export class Records {
   }
 
   get<T extends object>(key: string, codec: Codec<T>): T | undefined {
-    let unwritten = this.changed.get(key);
-    for (let at = 0; !unwritten && at < this.writing.length; at++) unwritten = this.writing[at]?.get(key);
+    const unwritten = this.unwritten(key);
     if (unwritten) return unwritten.value as T | undefined;
-    return (this.cache.get(key) as T | undefined) ?? this.load(key, codec);
+    return (this.cache.get(key)?.value as T | undefined) ?? this.load(key, codec);
   }
 
-  /** `cached` keeps the value in memory after it is written. It is for values that hold no view of a larger buffer. */
-  put<T extends object>(key: string, codec: Codec<T>, value: T, cached = false): void {
-    this.changed.set(key, { value, codec, cached });
+  /**
+   * `cached` keeps the value in memory after it is written. It is for values that hold no view of a larger buffer.
+   * `isNew` promises that the key has no value, which spares a look for one that a snapshot needs.
+   */
+  put<T extends object>(key: string, codec: Codec<T>, value: T, cached = false, isNew = false): void {
+    const stamp = this.newestSnapshot > 0 && key.startsWith(NAMESPACE) ? this.newestSnapshot : 0;
+    if (stamp > 0 && !isNew) this.preserve(key);
+    this.changed.set(key, { value, codec, cached, stamp });
   }
 
   delete(key: string): void {
+    if (this.newestSnapshot > 0 && key.startsWith(NAMESPACE)) this.preserve(key);
     this.changed.set(key, DELETED);
+  }
+
+  /** The records as they are now, written or not, whatever happens afterwards. */
+  view(): StateView {
+    const stored = this.store.snapshot();
+    const unwritten = new Map([...this.writing.toReversed(), this.changed].flatMap((batch) => [...batch]));
+    const keys = [...unwritten.keys()].sort();
+    return {
+      pages: (range) => {
+        const inRange = keys.filter((key) => range.gte <= key && key < range.lt);
+        return merged(scanPages(stored, range), [
+          inRange.map((key): Overlay => [key, bytesOf(unwritten.get(key) as Unwritten)]),
+        ]);
+      },
+      close: () => stored.close(),
+    };
   }
 
   /** Hands the changes so far to the store as one atomic batch, together with `extra`. */
@@ -57,10 +90,11 @@ export class Records {
     this.changed = new Map();
     this.writing.unshift(batch);
     const changes = [...extra];
-    for (const [key, { value, codec, cached }] of batch) {
-      const bytes = value && codec?.encode(value);
+    for (const [key, unwritten] of batch) {
+      const { value, cached } = unwritten;
+      const bytes = bytesOf(unwritten);
       changes.push({ key, value: bytes });
-      if (bytes && cached) this.remember(key, value, bytes);
+      if (value && bytes && cached) this.remember(key, value, bytes);
       else this.cache.delete(key);
     }
     await this.store.write(changes, { sync });
@@ -76,6 +110,27 @@ export class Records {
     return all;
   }
 
+  private unwritten(key: string): Unwritten | undefined {
+    let unwritten = this.changed.get(key);
+    for (let at = 0; !unwritten && at < this.writing.length; at++) unwritten = this.writing[at]?.get(key);
+    return unwritten;
+  }
+
+  /** Keeps the value of a key that is about to change, if the newest snapshot sees it. */
+  private preserve(key: string): void {
+    const newest = this.newestSnapshot;
+    const unwritten = this.unwritten(key);
+    if (((unwritten ?? this.cache.peek(key))?.stamp ?? 0) >= newest) return;
+    let bytes: Buffer | undefined;
+    try {
+      bytes = unwritten ? bytesOf(unwritten) : this.store.get(key);
+    } catch (cause) {
+      throw new StoreError('the metadata store cannot be read', { cause });
+    }
+    if (bytes && stampOf(bytes) < newest)
+      this.changed.set(versionKey(key, newest), { value: bytes, codec: AS_STORED, cached: false, stamp: 0 });
+  }
+
   private load<T extends object>(key: string, codec: Codec<T>): T | undefined {
     try {
       const bytes = this.store.get(key);
@@ -89,6 +144,6 @@ export class Records {
   }
 
   private remember(key: string, value: object, bytes: Buffer): void {
-    this.cache.set(key, value, { size: 4 * bytes.length + DECODED_OVERHEAD_BYTES });
+    this.cache.set(key, { value, stamp: stampOf(bytes) }, { size: 4 * bytes.length + DECODED_OVERHEAD_BYTES });
   }
 }

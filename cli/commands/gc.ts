@@ -1,0 +1,24 @@
+import type { Command } from 'commander';
+import { collectGarbage } from '../../cluster/gc/index.js';
+import { asAdmin } from '../../cluster/join.js';
+import { UserError } from '../../runtime/errors.js';
+import { counted, formatBytes, print, printJson, tell } from '../output.js';
+import { withProgress } from '../progress.js';
+
+export function define(command: Command): void {
+  command
+    .argument('<CLUSTER>', 'the cluster file')
+    .option('--json')
+    .action(async (path: string, { json }: { json?: boolean }) => {
+      const report = await asAdmin(path, ({ runtime, topology, identity }) =>
+        withProgress('collecting', 'steps', (progress) =>
+          collectGarbage({ runtime, topology, region: identity.region }, progress),
+        ),
+      );
+      report.warnings.forEach(tell);
+      if (json) printJson(report);
+      else print(`removed ${counted(report.removed, 'block')}, freed ${formatBytes(report.freedBytes)}`);
+      if (report.skipped.length > 0)
+        throw new UserError(`out of reach, and so not collected: partition ${report.skipped.join(', ')}`);
+    });
+}

@@ -1,0 +1,53 @@
+import { keys, parseBlockId, type BlockName } from '../../metadata/upkeep/index.js';
+import { keysWithPrefix } from '../../runtime/index.js';
+import type { Scanner } from './cut-view.js';
+
+/** As many as stay a small integer. */
+const BITS = 30;
+
+const sessionOf = ({ partition, session }: BlockName): string => `${partition}.${session}`;
+
+/** A set of block ids. A session numbers its blocks in sequence, so most take about a byte, and none over 100. */
+export class BlockSet {
+  size = 0;
+  private readonly sessions = new Map<string, Map<number, number>>();
+  private readonly irregular = new Set<string>();
+
+  add(id: string): void {
+    if (this.has(id)) return;
+    this.size++;
+    const name = parseBlockId(id);
+    if (!name) return void this.irregular.add(id);
+    const words = this.sessions.get(sessionOf(name)) ?? new Map<number, number>();
+    const word = Math.floor(name.number / BITS);
+    this.sessions.set(sessionOf(name), words.set(word, (words.get(word) ?? 0) | (1 << (name.number % BITS))));
+  }
+
+  has(id: string): boolean {
+    const name = parseBlockId(id);
+    if (!name) return this.irregular.has(id);
+    const word = this.sessions.get(sessionOf(name))?.get(Math.floor(name.number / BITS)) ?? 0;
+    return (word & (1 << (name.number % BITS))) !== 0;
+  }
+
+  *[Symbol.iterator](): Generator<string> {
+    yield* this.irregular;
+    for (const [session, words] of this.sessions) {
+      for (const [word, bits] of words) {
+        for (let bit = 0; bit < BITS; bit++) if (bits & (1 << bit)) yield `${session}.${word * BITS + bit}`;
+      }
+    }
+  }
+}
+
+/** The blocks that a partition's files and snapshots name. Those of the `sought` inodes that have a name go in `named`. */
+export async function referencesOf(scanner: Scanner, sought: number[] = [], named?: Set<number>): Promise<BlockSet> {
+  const blocks = new BlockSet();
+  for (const prefix of [keys.NAMESPACE, keys.VERSIONS]) {
+    for await (const piece of scanner({ ...keysWithPrefix(prefix), mode: 'references', sought })) {
+      for (const id of piece.blocks) blocks.add(id);
+      for (const ino of piece.named) named?.add(ino);
+    }
+  }
+  return blocks;
+}

@@ -1,0 +1,49 @@
+// The simulated cluster, with garbage collectors on its nodes and an administrator.
+import { inCluster } from '../../client/cluster.fixture.js';
+import { BlockAdmin } from '../../datastore/index.js';
+import { LiveTopology } from '../../runtime/index.js';
+import { Collector } from '../gc/index.js';
+
+export function adminOf(cluster, name = 'eu-admin') {
+  const runtime = cluster.sim.spawn(name, { region: 'eu', role: 'admin' });
+  return { runtime, topology: new LiveTopology(cluster.topology), region: 'eu' };
+}
+
+function startCollector(cluster, node) {
+  const server = cluster.servers.get(node);
+  const { runtime, topology } = server.replicas.values().next().value.options;
+  return new Collector(runtime, topology, server);
+}
+
+export function withAdmin(options, scenario) {
+  return inCluster(options, async (cluster) => {
+    for (const node of cluster.servers.keys()) startCollector(cluster, node);
+    const startNode = cluster.startNode.bind(cluster);
+    cluster.startNode = (node) => startNode(node).then(() => void startCollector(cluster, node));
+    await scenario(cluster, adminOf(cluster));
+  });
+}
+
+export function crashRegion(cluster, region) {
+  for (const number of [1, 2, 3]) cluster.sim.crash(`${region}-${number}`);
+}
+
+export async function startRegion(cluster, region) {
+  await Promise.all([1, 2, 3].map((number) => cluster.startNode(`${region}-${number}`)));
+}
+
+export async function storedIn(access, region) {
+  const admin = new BlockAdmin(access);
+  const { ids } = await admin.list(region);
+  admin.close();
+  return ids;
+}
+
+/** Bytes that no other seed gives, and too many to be kept inline. */
+export const filler = (seed, bytes = 20_000) => Buffer.alloc(bytes, `<${seed}>`);
+
+export const refusal = (work) =>
+  work.then(
+    () => 'no error',
+    (error) => (error.name === 'UserError' ? error.message : Promise.reject(error)),
+  );

@@ -1,0 +1,182 @@
+import { BlockAdmin } from '../../datastore/index.js';
+import { partitionOf, type MetadataServer, type Replica } from '../../metadata/index.js';
+import { CollectCall, CollectReply, type Collected } from '../../proto/generated/upkeep.js';
+import {
+  every,
+  messageOf,
+  serve,
+  sleep,
+  within,
+  type Listener,
+  type LiveTopology,
+  type NodeRuntime,
+  type Service,
+  type Timer,
+} from '../../runtime/index.js';
+import { Primaries } from '../cut/index.js';
+import { collectJointly } from './joint-pass.js';
+import { collectOwn } from './own-pass.js';
+import { Sweep } from './sweep.js';
+
+export const COLLECT_SERVICE: Service<CollectCall, CollectReply> = {
+  name: 'collect',
+  roles: ['admin'],
+  request: CollectCall,
+  answer: CollectReply,
+};
+
+/** A call is answered by then, with or without a result. */
+export const COLLECT_POLL_MS = 1000;
+const LOOK_EVERY_MS = 5000;
+/** The least time between two automatic passes. */
+const REST_MS = { own: 20_000, joint: 120_000 };
+/** The rest after a pass is also at least this many times as long as the pass. */
+const REST_FACTOR = 20;
+/** Garbage can appear with no step in the log, as when a node comes back with it. */
+const IDLE_PASS_MS = 6 * 3_600_000;
+/** Between two pieces of an automatic pass. */
+const BREATH_MS = 20;
+/** A mount tells how far its blocks are named with each renewal. */
+const FLOOR_LAG_IN_TERMS = 0.25;
+const MAX_REQUESTS_REMEMBERED = 16;
+
+/** The passes of one kind in one partition. They run one after another. */
+class Lane {
+  queue: Promise<unknown> = Promise.resolve();
+  waiting = 0;
+  /** What the log had reached at the last pass that left nothing behind. */
+  cleanAt: string | undefined;
+  endedMs = -Infinity;
+  readonly requested = new Map<number, Promise<CollectReply>>();
+
+  constructor(public restsUntilMs: number) {}
+}
+
+/** Collects garbage for the partitions that a node leads: by itself when something has changed, and when asked. */
+export class Collector {
+  private readonly admin: BlockAdmin;
+  private readonly primaries: Primaries;
+  private readonly lanes = new Map<string, Lane>();
+  private readonly listener: Listener;
+  private readonly ticker: Timer;
+  private stopped = false;
+
+  constructor(
+    private readonly runtime: NodeRuntime,
+    private readonly topology: LiveTopology,
+    private readonly metadata: MetadataServer,
+  ) {
+    const access = { runtime, topology, region: topology.regionOf(runtime.node) ?? '' };
+    this.admin = new BlockAdmin(access);
+    this.primaries = new Primaries(access);
+    this.listener = serve(runtime, COLLECT_SERVICE, (call, { readOnly }) => {
+      if (readOnly) throw new Error('these credentials are read-only');
+      return this.answer(call);
+    });
+    this.ticker = every(runtime.clock, LOOK_EVERY_MS, () => this.look());
+  }
+
+  stop(): void {
+    this.stopped = true;
+    this.ticker.cancel();
+    this.listener.close();
+    this.admin.close();
+    this.primaries.close();
+  }
+
+  private laneOf({ partition }: Replica, joint: boolean): Lane {
+    const key = `${partition} ${joint}`;
+    const lane = this.lanes.get(key) ?? new Lane(this.runtime.clock.monotonicMs() + REST_MS[joint ? 'joint' : 'own']);
+    this.lanes.set(key, lane);
+    return lane;
+  }
+
+  private async answer({ partition, run, joint }: CollectCall): Promise<CollectReply> {
+    const replica = this.metadata.replicas.get(partition);
+    if (!replica?.primary?.isLeading || (joint && partition !== 0)) return { leading: false };
+    const lane = this.laneOf(replica, joint);
+    let reply = lane.requested.get(run);
+    if (!reply) {
+      reply = this.enqueue(lane, () => this.pass(replica, joint, true)).then(
+        (collected) => ({ leading: true, collected }),
+        (error: unknown) =>
+          replica.primary?.isLeading ? { leading: true, failure: messageOf(error) } : { leading: false },
+      );
+      for (const old of [...lane.requested.keys()].slice(0, 1 - MAX_REQUESTS_REMEMBERED)) lane.requested.delete(old);
+      lane.requested.set(run, reply);
+    }
+    return (await within(this.runtime.clock, COLLECT_POLL_MS, reply)) ?? { leading: true };
+  }
+
+  private look(): void {
+    for (const replica of this.metadata.replicas.values()) {
+      if (!replica.primary?.isLeading) continue;
+      for (const joint of replica.partition === 0 ? [false, true] : [false]) {
+        const lane = this.laneOf(replica, joint);
+        if (lane.waiting > 0 || this.runtime.clock.monotonicMs() < lane.restsUntilMs) continue;
+        this.enqueue(lane, () => this.passIfDue(replica, joint, lane)).catch((error: unknown) => {
+          if (!this.stopped) replica.log.info({ reason: messageOf(error) }, 'garbage collection is put off');
+        });
+      }
+    }
+  }
+
+  private async enqueue<T>(lane: Lane, work: () => Promise<T>): Promise<T> {
+    lane.waiting++;
+    const result = lane.queue.then(work).finally(() => lane.waiting--);
+    lane.queue = result.catch(() => undefined);
+    return result;
+  }
+
+  private async passIfDue(replica: Replica, joint: boolean, lane: Lane): Promise<void> {
+    const { clock } = this.runtime;
+    const startedMs = clock.monotonicMs();
+    try {
+      const reached = joint ? await this.jointProgress() : String(replica.state.header.position);
+      if (reached === undefined || (reached === lane.cleanAt && startedMs - lane.endedMs < IDLE_PASS_MS)) return;
+      const { examined, removed, warnings } = await this.pass(replica, joint, false);
+      if (removed > 0) replica.log.info({ examined, removed, warnings }, 'collected garbage');
+      lane.cleanAt = warnings.length === 0 ? reached : undefined;
+      lane.endedMs = clock.monotonicMs();
+    } finally {
+      const nowMs = clock.monotonicMs();
+      lane.restsUntilMs = nowMs + Math.max(REST_MS[joint ? 'joint' : 'own'], REST_FACTOR * (nowMs - startedMs));
+    }
+  }
+
+  /** Undefined if a partition is out of reach, or nothing has ever crossed between them. */
+  private async jointProgress(): Promise<string | undefined> {
+    const { primaries } = this;
+    const replies = await Promise.all(
+      primaries.partitions.map((at) => primaries.call(at, { kind: 'prepare', writes: false })),
+    );
+    if (replies.includes(undefined) || !replies.some((reply) => reply?.standing?.involvesOthers)) return undefined;
+    return replies.map((reply) => reply?.standing?.changes).join();
+  }
+
+  private async pass(replica: Replica, joint: boolean, isRequested: boolean): Promise<Collected> {
+    const { primary, options, partition } = replica;
+    const { clock } = this.runtime;
+    const lane = this.laneOf(replica, joint);
+    const sweep = new Sweep(this.admin, async () => {
+      if (!isRequested && lane.waiting === 1) await sleep(clock, BREATH_MS);
+      if (this.stopped || !primary?.isLeading) throw new Error('this node is no longer the primary');
+    });
+    await sweep.breathe();
+    if (joint) {
+      await collectJointly(this.primaries, sweep);
+      return sweep.result;
+    }
+    if (isRequested) {
+      // What was deleted just now may still be in a mount's write-back, and is then an orphan for a moment.
+      await primary?.cuts.recallWrites();
+      await Promise.all([
+        primary?.orphans.sweepSoon(),
+        primary?.janitor.tidy(),
+        sleep(clock, FLOOR_LAG_IN_TERMS * options.leaseMs),
+      ]);
+    }
+    await collectOwn(replica, partitionOf(this.topology.current, partition).regions, sweep);
+    return sweep.result;
+  }
+}

@@ -1,0 +1,107 @@
+import { expect, test } from 'vitest';
+import { BlockClient } from '../../datastore/index.js';
+import { crashRegion, filler, startRegion, storedIn, withAdmin } from '../cut/cluster.fixture.js';
+import { fsck } from '../fsck/index.js';
+import { collectGarbage } from './index.js';
+
+const TWO = { regions: ['eu', 'us'] };
+
+test('gc straight after rm gives the space back, in every region that had it', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    await mount.write('/eu/gone', filler(1, 2 << 20), { sync: true });
+    await mount.write('/gone', filler(2), { sync: true });
+    await mount.write('/eu/kept', filler(3), { sync: true });
+    await mount.unlink('/eu/gone');
+    await mount.unlink('/gone');
+    const report = await collectGarbage(admin);
+    expect(report).toMatchObject({ removed: 4, warnings: [], skipped: [] });
+    expect(report.freedBytes).toBeGreaterThan(3 * (2 << 20));
+    expect([(await storedIn(admin, 'eu')).length, await storedIn(admin, 'us')]).toEqual([1, []]);
+    expect(await (await cluster.mount('us')).bytes('/eu/kept')).toEqual(filler(3));
+  }));
+
+test('overwritten blocks go by themselves, and an idle cluster is left alone', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    for (const seed of [1, 2, 3]) await mount.write('/eu/f', filler(seed), { sync: true });
+    await cluster.until(async () => (await storedIn(admin, 'eu')).length === 1, 5000);
+    const { state } = cluster.primaryOf('eu').replica;
+    await cluster.sim.sleep(25_000);
+    let views = 0;
+    const view = state.view.bind(state);
+    state.view = () => (views++, view());
+    await cluster.sim.sleep(60_000);
+    expect(views).toBe(0);
+  }));
+
+test('a deleted file keeps its blocks while any mount has it open', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const [writer, reader] = [await cluster.mount(), await cluster.mount('us')];
+    await writer.write('/eu/f', filler(1), { sync: true });
+    const handle = await reader.open('/eu/f');
+    await writer.unlink('/eu/f');
+    expect((await collectGarbage(admin)).removed).toBe(0);
+    expect(await reader.readHandle(handle)).toEqual(filler(1));
+    await reader.fs.release(handle);
+    expect((await collectGarbage(admin)).removed).toBe(1);
+  }));
+
+test('a shared block stays until its last file goes', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    await mount.write('/eu/f', filler(1), { sync: true });
+    const [from, to] = [await mount.open('/eu/f'), await mount.open('/eu/copy')];
+    await mount.fs.copyRange(from, 0, to, 0, 20_000);
+    for (const handle of [from, to]) await mount.fs.release(handle);
+    await mount.unlink('/eu/f');
+    expect((await collectGarbage(admin)).removed).toBe(0);
+    expect(await (await cluster.mount()).bytes('/eu/copy')).toEqual(filler(1));
+    await mount.unlink('/eu/copy');
+    expect((await collectGarbage(admin)).removed).toBe(1);
+  }));
+
+test('a block that is stored and not yet named stays while its mount lives, and goes once it has died', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    const { uploads } = mount.client.parts.sessions.get(1);
+    const id = uploads.allocate();
+    await uploads.store(id, filler(1));
+    await mount.write('/eu/later', filler(2), { sync: true });
+    await collectGarbage(admin);
+    expect(await storedIn(admin, 'eu')).toContain(id);
+    cluster.sim.crash(mount.name);
+    await cluster.until(async () => !(await storedIn(admin, 'eu')).includes(id), 5000);
+    expect(await (await cluster.mount()).bytes('/eu/later')).toEqual(filler(2));
+  }));
+
+test('blocks of a session that the partition has yet to open, or of nobody we know, are left alone', () =>
+  withAdmin(TWO, async (_, admin) => {
+    const blocks = new BlockClient(admin);
+    for (const id of ['1.77.1', '1.stranger']) await blocks.write(id, filler(1), { regions: ['eu'], durableIn: 1 });
+    await collectGarbage(admin);
+    expect(await storedIn(admin, 'eu')).toEqual(['1.77.1', '1.stranger']);
+  }));
+
+test('a region collects its own garbage while all others are down', () =>
+  withAdmin({}, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    await mount.write('/eu/f', filler(1), { sync: true });
+    for (const region of ['us', 'ap']) crashRegion(cluster, region);
+    await mount.unlink('/eu/f');
+    expect(await collectGarbage(admin)).toMatchObject({ removed: 1, skipped: expect.arrayContaining(['us', 'ap']) });
+    for (const region of ['us', 'ap']) await startRegion(cluster, region);
+    expect((await fsck(admin)).damage).toEqual([]);
+  }));
+
+test('a node that was down loses its garbage when it is back', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    await mount.write('/eu/f', filler(1), { sync: true });
+    await cluster.sim.sleep(1000);
+    cluster.sim.crash('eu-3');
+    await mount.unlink('/eu/f');
+    expect((await collectGarbage(admin)).warnings).toContain('eu-3 is out of reach, so its garbage stays for now');
+    await cluster.startNode('eu-3');
+    await cluster.until(async () => (await storedIn(admin, 'eu')).length === 0, 5000);
+  }));

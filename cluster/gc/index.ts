@@ -1,0 +1,94 @@
+// Garbage collection. The nodes do the work; `collectGarbage` asks them to do it now.
+import { BlockAdmin } from '../../datastore/index.js';
+import { partitionOf } from '../../metadata/index.js';
+import type { Collected, CollectCall, CollectReply } from '../../proto/generated/upkeep.js';
+import { RefusedError, RemoteError, RpcClient, sleep, UserError } from '../../runtime/index.js';
+import { PRIMARY_WAIT_MS, type ClusterAccess } from '../cut/index.js';
+import { COLLECT_POLL_MS, COLLECT_SERVICE } from './collector.js';
+
+export { Collector } from './collector.js';
+
+const RETRY_MS = 200;
+
+export interface GcReport extends Collected {
+  /** By how much the block stores shrank, over all copies. Writes that go on meanwhile count against it. */
+  readonly freedBytes: number;
+  /** The partitions that were out of reach. */
+  readonly skipped: string[];
+}
+
+type Caller = RpcClient<CollectCall, CollectReply>;
+
+/** Undefined if the partition has no primary in reach. */
+async function requestPass(
+  { runtime, topology }: ClusterAccess,
+  client: Caller,
+  partition: number,
+  joint: boolean,
+): Promise<Collected | undefined> {
+  const { clock, random } = runtime;
+  let run = random.id();
+  for (let heardMs = clock.monotonicMs(); clock.monotonicMs() - heardMs < PRIMARY_WAIT_MS;) {
+    const ask = async (node: string): Promise<CollectReply> => {
+      const reply = await client.call(node, { partition, run, joint }, 3 * COLLECT_POLL_MS);
+      return reply.leading ? reply : Promise.reject(new Error('not the primary'));
+    };
+    const reply = await Promise.any(partitionOf(topology.current, partition).voters.map(ask)).catch(
+      ({ errors }: AggregateError) => {
+        if (errors.every((error) => error instanceof RefusedError || error instanceof RemoteError))
+          throw new UserError(`the cluster refused: ${(errors[0] as Error).message}`);
+        return undefined;
+      },
+    );
+    if (reply?.collected) return reply.collected;
+    if (reply?.failure !== undefined) return { examined: 0, removed: 0, warnings: [reply.failure] };
+    if (reply) {
+      heardMs = clock.monotonicMs();
+    } else {
+      run = random.id();
+      await sleep(clock, RETRY_MS);
+    }
+  }
+  return undefined;
+}
+
+/** Collects in every partition that is in reach, and gives the space back. Rejects with `UserError` if none is. */
+export async function collectGarbage(
+  access: ClusterAccess,
+  progress?: (done: number, total: number) => void,
+): Promise<GcReport> {
+  const { partitions, regions } = access.topology.current;
+  const client: Caller = new RpcClient(access.runtime, COLLECT_SERVICE);
+  const admin = new BlockAdmin(access);
+  let done = 0;
+  const step = <T>(work: Promise<T>): Promise<T> =>
+    work.finally(() => progress?.(++done, partitions.length + 1 + regions.length));
+  try {
+    const [before, passes] = await Promise.all([
+      Promise.all(regions.map((region) => admin.status(region))),
+      Promise.all(partitions.map(({ id }) => step(requestPass(access, client, id, false)))),
+    ]);
+    const skipped = partitions.filter(({ id }) => !passes[id]).map(({ name }) => name);
+    if (skipped.length === partitions.length)
+      throw new UserError('cannot reach the cluster; check that its nodes are running');
+    passes.push(await step(skipped.length === 0 ? requestPass(access, client, 0, true) : Promise.resolve(undefined)));
+    await Promise.all(regions.map((region) => step(admin.compact(region))));
+    const after = (await Promise.all(regions.map((region) => admin.status(region)))).flat();
+    const shrinkage = before.flat().map(({ node, status }) => {
+      const later = after.find((report) => report.node === node)?.status;
+      return status && later ? status.diskBytes - later.diskBytes : 0;
+    });
+    const results = passes.filter((pass) => pass !== undefined);
+    const sum = (values: number[]): number => values.reduce((total, value) => total + value, 0);
+    return {
+      examined: sum(results.map(({ examined }) => examined)),
+      removed: sum(results.map(({ removed }) => removed)),
+      warnings: [...new Set(results.flatMap(({ warnings }) => warnings))],
+      freedBytes: Math.max(0, sum(shrinkage)),
+      skipped,
+    };
+  } finally {
+    client.close();
+    admin.close();
+  }
+}

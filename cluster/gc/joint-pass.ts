@@ -1,0 +1,107 @@
+// The pass over all partitions, for what has crossed between them. Only the primary of partition 0 makes it.
+import { BlockError } from '../../datastore/index.js';
+import type { PartitionSpec } from '../../runtime/index.js';
+import { CutView, pagesFrom, referencesOf, type BlockSet, type Primaries, type Scanner } from '../cut/index.js';
+import { Ledger } from './ledger.js';
+import type { Sweep } from './sweep.js';
+
+const RESTORED_AT_ONCE = 16;
+const MAX_CONFIRMED_IN_PASS = 4096;
+
+interface Holdings {
+  readonly spec: PartitionSpec;
+  readonly ledger: Ledger;
+  readonly named: BlockSet;
+}
+
+async function survey(primaries: Primaries, view: CutView, sweep: Sweep): Promise<Holdings[]> {
+  const { partitions } = primaries.access.topology.current;
+  const ledgers = await Promise.all(partitions.map(({ id }) => Ledger.read(pagesFrom(view.scanner(id)))));
+  if (!ledgers.some((ledger) => ledger.involvesOthers)) return [];
+  const sought = ledgers.flatMap(({ unconfirmed }) => unconfirmed).slice(0, MAX_CONFIRMED_IN_PASS);
+  const found = new Set<number>();
+  const holdings: Holdings[] = [];
+  for (const spec of partitions) {
+    const paced: Scanner = async function* (request) {
+      for await (const piece of view.scanner(spec.id)(request)) {
+        yield piece;
+        await sweep.breathe();
+      }
+    };
+    holdings.push({ spec, ledger: ledgers[spec.id] as Ledger, named: await referencesOf(paced, sought, found) });
+  }
+  // Nothing was half way at the cut, so an inode that had no name then will never get one.
+  for (const { spec, ledger } of holdings) {
+    const inos = ledger.unconfirmed.filter((ino) => sought.includes(ino));
+    const verdicts = { named: inos.filter((ino) => found.has(ino)), unnamed: inos.filter((ino) => !found.has(ino)) };
+    if (inos.length > 0) await primaries.order(spec.id, { kind: 'confirm', ...verdicts });
+  }
+  return holdings;
+}
+
+/** Returns those that are now durable in every region that needs them. */
+async function secure(sweep: Sweep, needs: Map<string, string[]>): Promise<string[]> {
+  const all = [...needs];
+  const secured: string[] = [];
+  const restore = async ([id, regions]: [string, string[]]): Promise<void> => {
+    try {
+      await sweep.admin.restore(id, regions);
+      secured.push(id);
+    } catch (error) {
+      if (!(error instanceof BlockError)) throw error;
+      if (error.reason !== 'lost') sweep.warn('some blocks could not follow their files yet, so their old copies stay');
+    }
+  };
+  for (let at = 0; at < all.length; at += RESTORED_AT_ONCE)
+    await Promise.all(all.slice(at, at + RESTORED_AT_ONCE).map(restore));
+  return secured;
+}
+
+/**
+ * A surplus copy is one whose file has left the region. The file may be on its way back, and count on that copy. So
+ * if a move has begun since the cut, the copies are left or put back, and the next pass decides again.
+ */
+async function removeSurplus(
+  sweep: Sweep,
+  region: string,
+  needs: Map<string, string[]>,
+  mayHaveMoved: () => Promise<boolean>,
+): Promise<void> {
+  const ids = await secure(sweep, needs);
+  if (ids.length === 0) return;
+  if (await mayHaveMoved())
+    return sweep.warn(`files are moving, so the copies that they left in ${region} stay for now`);
+  try {
+    await sweep.remove(region, ids);
+  } finally {
+    if (await mayHaveMoved()) await secure(sweep, new Map(ids.map((id) => [id, [region]])));
+  }
+}
+
+export async function collectJointly(primaries: Primaries, sweep: Sweep): Promise<void> {
+  const holdings = await CutView.during(primaries, (view) => survey(primaries, view, sweep));
+  if (holdings.length === 0) return;
+  for (const region of primaries.access.topology.current.regions) {
+    const here = holdings.filter(({ spec }) => spec.regions.includes(region));
+    const mayHaveMoved = async (): Promise<boolean> => {
+      const replies = await Promise.all(
+        here.map(({ spec }) => primaries.call(spec.id, { kind: 'prepare', writes: false })),
+      );
+      return here.some(({ ledger }, at) => replies[at]?.standing?.transfers !== ledger.transfers);
+    };
+    await sweep.through(region, '', async (blocks) => {
+      const garbage: string[] = [];
+      const surplus = new Map<string, string[]>();
+      for (const block of blocks) {
+        const { id } = block;
+        if ((holdings[block.partition]?.ledger.isInFlight(block) ?? true) || here.some(({ named }) => named.has(id)))
+          continue;
+        const users = holdings.filter(({ named }) => named.has(id));
+        if (users.length === 0) garbage.push(id);
+        else surplus.set(id, [...new Set(users.flatMap(({ spec }) => spec.regions))]);
+      }
+      await sweep.remove(region, garbage);
+      await removeSurplus(sweep, region, surplus, mayHaveMoved);
+    });
+  }
+}

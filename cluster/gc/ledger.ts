@@ -1,0 +1,48 @@
+import { keys, valueIn, type BlockName, type Pages } from '../../metadata/upkeep/index.js';
+import { Header, SessionRecord } from '../../proto/generated/partition.js';
+import { Exported } from '../../proto/generated/snapshots.js';
+import { keysWithPrefix, numberInKey } from '../../runtime/index.js';
+
+/** What a partition knows, at one position, of the blocks that its sessions wrote. */
+export class Ledger {
+  private readonly floors = new Map<number, number>();
+  private readonly exported = new Map<number, number>();
+  /** Inodes whose parents never said whether they linked them. */
+  readonly unconfirmed: number[] = [];
+
+  private constructor(readonly header: Header | undefined) {}
+
+  static async read(pages: Pages): Promise<Ledger> {
+    const header = await valueIn(pages, keys.HEADER);
+    const ledger = new Ledger(header && Header.decode(header));
+    const each = async (prefix: string, take: (number: number, value: Buffer) => unknown): Promise<void> => {
+      for await (const page of pages(keysWithPrefix(prefix))) {
+        for (const [key, value] of page) take(numberInKey(key, prefix.length).value, value);
+      }
+    };
+    await Promise.all([
+      each(keys.SESSIONS, (session, value) => ledger.floors.set(session, SessionRecord.decode(value).blockFloor)),
+      each(keys.EXPORTED, (session, value) => ledger.exported.set(session, Exported.decode(value).highest)),
+      each(keys.UNCONFIRMED, (ino) => ledger.unconfirmed.push(ino)),
+    ]);
+    return ledger;
+  }
+
+  get transfers(): number {
+    return 0;
+  }
+
+  /** True if there is something that this partition cannot decide alone. */
+  get involvesOthers(): boolean {
+    return this.exported.size + this.unconfirmed.length > 0;
+  }
+
+  /** Its writer may yet name it. After that, a block gets new names only from names that it has. */
+  isInFlight({ session, number }: BlockName): boolean {
+    return session > (this.header?.lastSession ?? 0) || number >= (this.floors.get(session) ?? Infinity);
+  }
+
+  mayBeAbroad({ session, number }: BlockName): boolean {
+    return number <= (this.exported.get(session) ?? 0);
+  }
+}

@@ -1,0 +1,86 @@
+import { keysWithPrefix, RpcClient, scanPages } from '../../runtime/index.js';
+import type { Chore } from '../../proto/generated/snapshots.js';
+import type { Reign } from '../primary/reign.js';
+import { replicasNear, SNAPSHOT_SERVICE } from '../services.js';
+import { VERSIONS } from '../state/keys.js';
+import { heldIn, tableIn } from './table.js';
+import { isVersionNeeded } from './versions.js';
+
+const LOOK_EVERY_MS = 10_000;
+const CALL_TIMEOUT_MS = 1000;
+/** Whoever has not published a snapshot by then is taken to have died. */
+const ABANDONED_AFTER_MS = 60_000;
+
+/** Drops the snapshots that were deleted or never finished, and then the old versions that only they needed. */
+export class Janitor {
+  private unpublishedSinceMs = new Map<number, number>();
+  private pruning: Promise<void> | undefined;
+
+  constructor(private readonly reign: Reign) {}
+
+  async run(): Promise<void> {
+    for (;;) {
+      await this.reign.sleep(LOOK_EVERY_MS);
+      await this.tidy();
+    }
+  }
+
+  /** Does nothing, and sends nothing, in a partition that has no snapshot. */
+  async tidy(): Promise<void> {
+    const { records, partition } = this.reign.state;
+    if (tableIn(records).all.length > 0) await (partition === 0 ? this.dropAbandoned() : this.followCatalog());
+    while (tableIn(records).drops > tableIn(records).dropsPruned) {
+      await (this.pruning ??= this.prune().finally(() => (this.pruning = undefined)));
+    }
+  }
+
+  private async dropAbandoned(): Promise<void> {
+    const nowMs = this.reign.clock.monotonicMs();
+    const unpublished = tableIn(this.reign.state.records).all.filter(({ phase }) => phase !== 'published');
+    const sinceMs = new Map(unpublished.map(({ number }) => [number, this.unpublishedSinceMs.get(number) ?? nowMs]));
+    this.unpublishedSinceMs = sinceMs;
+    for (const [number, atMs] of sinceMs) {
+      if (nowMs - atMs > ABANDONED_AFTER_MS) await this.order({ kind: 'drop', number, unlessPublished: true });
+    }
+  }
+
+  /** A replica that lags will do: a number that it has given out and no longer lists is gone for good. */
+  private async followCatalog(): Promise<void> {
+    const { runtime, topology } = this.reign.replica.options;
+    const client = new RpcClient(runtime, SNAPSHOT_SERVICE);
+    try {
+      for (const node of replicasNear(topology.current, 0, topology.regionOf(runtime.node))) {
+        const call = { partition: 0, snapshot: 0, current: false };
+        const catalog = (await client.call(node, call, CALL_TIMEOUT_MS).catch(() => undefined))?.table;
+        this.reign.check();
+        if (!catalog) continue;
+        for (const number of heldIn(tableIn(this.reign.state.records))) {
+          const isGone = number <= catalog.lastReserved && !catalog.all.some((known) => known.number === number);
+          if (isGone) await this.order({ kind: 'drop', number, unlessPublished: false });
+        }
+        return;
+      }
+    } finally {
+      client.close();
+    }
+  }
+
+  private async prune(): Promise<void> {
+    const { reign } = this;
+    const { records } = reign.state;
+    const { drops } = tableIn(records);
+    await reign.replica.flush();
+    reign.check();
+    for await (const page of scanPages(records.store, keysWithPrefix(VERSIONS))) {
+      const held = heldIn(tableIn(records));
+      const keys = page.filter(([key, bytes]) => !isVersionNeeded(key, bytes, held)).map(([key]) => key);
+      if (keys.length > 0) await this.order({ kind: 'prune', keys, drops: 0 });
+      reign.check();
+    }
+    await this.order({ kind: 'prune', keys: [], drops });
+  }
+
+  private async order(chore: Chore): Promise<void> {
+    await this.reign.order({ kind: 'upkeep', chore });
+  }
+}

@@ -1,0 +1,88 @@
+// Reading the namespace as a snapshot saw it.
+import { Chunk, Entry, Inode, Xattrs } from '../../proto/generated/namespace.js';
+import type { Facts, Query } from '../../proto/generated/session.js';
+import type { Codec } from '../../proto/wire.js';
+import { scanPages, type KeyRange, type StoreReader } from '../../runtime/index.js';
+import { chunksBetween } from '../namespace/index.js';
+import { ENTRIES_IN_PAGE, MAX_CHUNKS_IN_QUERY } from '../queries.js';
+import { chunkKey, entryKey, inodeKey, slotKey, VERSIONS, xattrsKey } from '../state/keys.js';
+import { merged, valueIn, type Pages, type Pair } from '../state/pages.js';
+import { stampOf, versionAt } from './versions.js';
+
+/** Chunks past this many extents are left out of an answer, though never the first. */
+const EXTENTS_IN_ANSWER = 8192;
+
+/** Only for ranges inside the namespace. */
+export function pagesAsOf(pages: Pages, snapshot: number): Pages {
+  async function* unchanged(range: KeyRange): AsyncGenerator<Pair[]> {
+    for await (const page of pages(range)) yield page.filter(([, bytes]) => stampOf(bytes) < snapshot);
+  }
+  async function* replaced({ gte, lt }: KeyRange): AsyncGenerator<Pair[]> {
+    for await (const page of pages({ gte: VERSIONS + gte, lt: VERSIONS + lt })) {
+      yield page.flatMap(([stored, bytes]): Pair[] => {
+        const { key, until } = versionAt(stored);
+        return stampOf(bytes) < snapshot && snapshot <= until ? [[key, bytes]] : [];
+      });
+    }
+  }
+  return (range) => merged(unchanged(range), replaced(range));
+}
+
+/** Answers a mount's query from a store that does not change meanwhile. */
+export class SnapshotQueries {
+  private readonly pages: Pages;
+
+  constructor(
+    private readonly store: StoreReader,
+    private readonly snapshot: number,
+  ) {
+    this.pages = pagesAsOf((range) => scanPages(store, range), snapshot);
+  }
+
+  async answer(query: Query): Promise<Facts> {
+    const inode = await this.get(inodeKey(query.ino), Inode);
+    const lists = { entries: [], children: [], chunks: [], xattrs: [], vector: [] };
+    const facts: Facts = { ...lists, inode, lastPage: true, torn: false, position: 0 };
+    if (!inode) return facts;
+    const { ino } = inode;
+    if (query.kind === 'xattrs') facts.xattrs = (await this.get(xattrsKey(ino), Xattrs))?.all ?? [];
+    if (query.kind === 'chunks') await this.addChunks(facts, inode, query.first, query.count);
+    if (query.kind === 'list') await this.addPage(facts, inode, query.afterSlot);
+    if (query.kind === 'lookup') {
+      const entry = await this.get(entryKey(ino, query.name), Entry);
+      if (entry) facts.entries.push(entry);
+    }
+    for (const entry of facts.entries) {
+      const child = await this.get(inodeKey(entry.ino), Inode);
+      if (child && child.chunkRuns.length < 64) facts.children.push({ ...child, locks: [] });
+    }
+    return facts;
+  }
+
+  private async addChunks(facts: Facts, { ino, chunkRuns }: Inode, first: number, count: number): Promise<void> {
+    let extentCount = 0;
+    for (const index of chunksBetween(chunkRuns, first, first + Math.min(count, MAX_CHUNKS_IN_QUERY) - 1)) {
+      const chunk = await this.get(chunkKey(ino, index), Chunk);
+      if (!chunk) throw new Error(`snapshot ${this.snapshot} lacks chunk ${index} of inode ${ino}`);
+      facts.chunks.push({ ino, index, extents: chunk.extents });
+      if ((extentCount += chunk.extents.length) > EXTENTS_IN_ANSWER) return;
+    }
+  }
+
+  private async addPage(facts: Facts, { ino, lastSlot }: Inode, afterSlot: number): Promise<void> {
+    if (afterSlot >= lastSlot) return;
+    for await (const page of this.pages({ gte: slotKey(ino, afterSlot + 1), lt: slotKey(ino, lastSlot + 1) })) {
+      for (const [, bytes] of page) {
+        facts.lastPage = facts.entries.length < ENTRIES_IN_PAGE;
+        if (!facts.lastPage) return;
+        facts.entries.push(Entry.decode(bytes));
+      }
+    }
+  }
+
+  private async get<T>(key: string, codec: Codec<T>): Promise<T | undefined> {
+    const live = this.store.get(key);
+    const bytes = live && stampOf(live) < this.snapshot ? live : await valueIn(this.pages, key);
+    return bytes && codec.decode(bytes);
+  }
+}

@@ -1,0 +1,70 @@
+// The table of snapshots, as the state machine changes it.
+import { SnapshotTable, type Chore, type Snapshot } from '../../proto/generated/snapshots.js';
+import { SNAPSHOTS } from '../state/keys.js';
+import type { Records } from '../state/records.js';
+
+export const SNAPSHOTS_DIRECTORY = '.snapshots';
+export const MAX_SNAPSHOTS = 256;
+/** A mount relies on the catalog for this long after it asked. */
+export const CATALOG_TERM_MS = 1500;
+/** Reserving one more gives up the oldest. */
+const MAX_UNPUBLISHED = 32;
+
+export const NO_SNAPSHOTS: SnapshotTable = { all: [], lastReserved: 0, lastTaken: 0, drops: 0, dropsPruned: 0 };
+
+export function tableIn(records: Records): SnapshotTable {
+  return records.get(SNAPSHOTS, SnapshotTable) ?? NO_SNAPSHOTS;
+}
+
+/** The numbers of the snapshots whose records the partition keeps, in order. */
+export function heldIn(table: SnapshotTable): number[] {
+  return table.all.filter(({ phase }) => phase !== 'reserved').map(({ number }) => number);
+}
+
+export function publishedIn(table: SnapshotTable): Snapshot[] {
+  return table.all.filter(({ phase }) => phase === 'published');
+}
+
+export function putTable(records: Records, table: SnapshotTable): void {
+  records.put(SNAPSHOTS, SnapshotTable, table, true);
+  records.newestSnapshot = heldIn(table).at(-1) ?? 0;
+}
+
+const blank = (number: number): Snapshot => ({ number, phase: 'reserved', token: 0, name: '', createdMs: 0 });
+
+function replaced(table: SnapshotTable, snapshot: Snapshot): SnapshotTable {
+  const others = table.all.filter(({ number }) => number !== snapshot.number);
+  return { ...table, all: [...others, snapshot].sort((a, b) => a.number - b.number) };
+}
+
+function without(table: SnapshotTable, snapshot: Snapshot): SnapshotTable {
+  const drops = table.drops + (snapshot.phase === 'reserved' ? 0 : 1);
+  return { ...table, all: table.all.filter((other) => other !== snapshot), drops };
+}
+
+export type TableChore = Extract<Chore, { kind: 'reserve' | 'take' | 'publish' | 'drop' }>;
+
+/** A chore that does not fit changes nothing, and its sender sees that in the table. */
+export function tableAfter(table: SnapshotTable, chore: TableChore, isCatalog: boolean): SnapshotTable {
+  if (chore.kind === 'reserve') {
+    if (!isCatalog || table.all.some(({ token }) => token === chore.token)) return table;
+    const surplus = table.all.filter(({ phase }) => phase !== 'published').at(-MAX_UNPUBLISHED);
+    const number = table.lastReserved + 1;
+    const rest = { ...(surplus ? without(table, surplus) : table), lastReserved: number };
+    return replaced(rest, { ...blank(number), token: chore.token });
+  }
+  const known = table.all.find(({ number }) => number === chore.number);
+  switch (chore.kind) {
+    case 'take':
+      if (chore.number <= table.lastTaken || (isCatalog && !known)) return table;
+      return replaced({ ...table, lastTaken: chore.number }, { ...(known ?? blank(chore.number)), phase: 'taken' });
+    case 'publish': {
+      const published = publishedIn(table);
+      const hasRoom = published.length < MAX_SNAPSHOTS && !published.some(({ name }) => name === chore.name);
+      if (!isCatalog || known?.phase !== 'taken' || !hasRoom) return table;
+      return replaced(table, { ...known, phase: 'published', name: chore.name, createdMs: chore.createdMs });
+    }
+    case 'drop':
+      return !known || (chore.unlessPublished && known.phase === 'published') ? table : without(table, known);
+  }
+}

@@ -1,0 +1,111 @@
+// A replica's answers to the upkeep and snapshot services.
+import { SnapshotTable } from '../../proto/generated/snapshots.js';
+import type {
+  Scan,
+  SnapshotCall,
+  SnapshotReply,
+  Standing,
+  UpkeepReply,
+  UpkeepRequest,
+} from '../../proto/generated/upkeep.js';
+import { keysWithPrefix, type Caller } from '../../runtime/index.js';
+import { AbandonedError } from '../primary/reign.js';
+import type { Replica } from '../replica.js';
+import { SnapshotQueries } from '../snapshots/reading.js';
+import { heldIn, NO_SNAPSHOTS, tableIn } from '../snapshots/table.js';
+import { EXPORTED, SNAPSHOTS, UNCONFIRMED } from '../state/keys.js';
+import { scanPiece } from './scans.js';
+
+type PrimaryRequest = Exclude<UpkeepRequest, { kind: 'scan' | 'keepView' | 'closeView' }>;
+
+async function scan(replica: Replica, request: Scan): Promise<UpkeepReply> {
+  const { views } = replica;
+  await replica.soon(() =>
+    request.view === 0 ? tableIn(replica.state.records).lastTaken >= request.snapshot : !!views.use(request.view),
+  );
+  const view = request.view === 0 ? replica.state.view() : views.use(request.view);
+  try {
+    const scanned = view && (await scanPiece(view.pages, request));
+    return { verdict: scanned ? 'done' : 'missing', scanned };
+  } finally {
+    if (request.view === 0) await view?.close();
+  }
+}
+
+async function standingOf(replica: Replica): Promise<Standing> {
+  await replica.flush();
+  const { header, records } = replica.state;
+  const firsts = await Promise.all(
+    [EXPORTED, UNCONFIRMED].map((prefix) => records.store.scan({ ...keysWithPrefix(prefix), limit: 1 })),
+  );
+  return {
+    changes: `${header.reign} ${header.position - replica.views.opened}`,
+    transfers: 0,
+    involvesOthers: firsts.flat().length > 0,
+  };
+}
+
+async function lead({ primary, member }: Replica, request: PrimaryRequest): Promise<boolean> {
+  if (!primary?.isLeading) throw new AbandonedError();
+  const { cuts, reign, janitor } = primary;
+  switch (request.kind) {
+    case 'pause':
+      return cuts.pause(request);
+    case 'freeze':
+      return cuts.freeze(request.cut);
+    case 'resume':
+      if (request.chore && request.chore.kind !== 'take' && request.chore.kind !== 'openView')
+        throw new Error(`a cut cannot end in ${request.chore.kind}`);
+      return cuts.resume(request.cut, request.chore);
+    case 'prepare':
+      if (!(await member.confirmPrimary())) throw new AbandonedError();
+      return !request.writes || cuts.recallWrites();
+    case 'order':
+      if (!['reserve', 'publish', 'drop', 'confirm'].includes(request.chore.kind))
+        throw new Error(`${request.chore.kind} cannot be asked for by itself`);
+      await reign.order({ kind: 'upkeep', chore: request.chore });
+      if (request.chore.kind === 'drop') reign.spawn(() => janitor.tidy());
+      return true;
+  }
+}
+
+export async function answerUpkeep(replica: Replica, request: UpkeepRequest, caller: Caller): Promise<UpkeepReply> {
+  if (request.kind === 'scan') return scan(replica, request);
+  if (request.kind === 'keepView') return { verdict: replica.views.use(request.view) ? 'done' : 'missing' };
+  if (request.kind === 'closeView') return replica.views.close(request.view).then(() => ({ verdict: 'done' }));
+  if (caller.readOnly && (request.kind === 'order' || (request.kind === 'resume' && request.chore?.kind === 'take')))
+    throw new Error('these credentials are read-only');
+  try {
+    const verdict = (await lead(replica, request)) ? 'done' : 'busy';
+    const standing = request.kind === 'prepare' ? await standingOf(replica) : undefined;
+    return { verdict, standing, table: tableIn(replica.state.records) };
+  } catch (error) {
+    if (error instanceof AbandonedError) return { verdict: 'not_primary' };
+    throw error;
+  }
+}
+
+export async function answerSnapshot(replica: Replica, call: SnapshotCall): Promise<SnapshotReply> {
+  const { snapshot, query } = call;
+  if (!query) {
+    const { primary } = replica;
+    if (call.current && !(primary?.isLeading && (await replica.member.confirmPrimary()) && primary.isLeading))
+      return {};
+    return { table: tableIn(replica.state.records) };
+  }
+  await replica.soon(() => tableIn(replica.state.records).lastTaken >= snapshot);
+  // What a snapshot sees never changes, so the store will do however far it is behind, once it has the snapshot.
+  for (const flushes of [false, true]) {
+    if (!heldIn(tableIn(replica.state.records)).includes(snapshot)) break;
+    if (flushes) await replica.flush();
+    const store = replica.state.records.store.snapshot();
+    try {
+      const stored = store.get(SNAPSHOTS);
+      if (heldIn(stored ? SnapshotTable.decode(stored) : NO_SNAPSHOTS).includes(snapshot))
+        return { facts: await new SnapshotQueries(store, snapshot).answer(query) };
+    } finally {
+      await store.close();
+    }
+  }
+  return {};
+}

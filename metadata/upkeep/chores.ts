@@ -1,0 +1,31 @@
+// The steps that serve snapshots and garbage collection, as the state machine runs them.
+import type { Chore, Confirm } from '../../proto/generated/snapshots.js';
+import { copyOf } from '../namespace/index.js';
+import { putTable, tableAfter, tableIn } from '../snapshots/table.js';
+import { Mark } from '../../proto/generated/partition.js';
+import { unconfirmedKey, VERSIONS } from '../state/keys.js';
+import type { PartitionState } from '../state/partition-state.js';
+
+function confirm(state: PartitionState, { named, unnamed }: Confirm): void {
+  for (const ino of unnamed) {
+    const inode = state.records.get(unconfirmedKey(ino), Mark) && state.inode(ino);
+    if (inode) state.putInode(Object.assign(copyOf(inode), { nlink: 0 }), false);
+  }
+  for (const ino of [...named, ...unnamed]) state.records.delete(unconfirmedKey(ino));
+}
+
+export function applyChore(state: PartitionState, chore: Chore): void {
+  const { records } = state;
+  const table = tableIn(records);
+  switch (chore.kind) {
+    case 'openView':
+      return;
+    case 'confirm':
+      return confirm(state, chore);
+    case 'prune':
+      for (const key of chore.keys) if (key.startsWith(VERSIONS)) records.delete(key);
+      return putTable(records, { ...table, dropsPruned: Math.max(table.dropsPruned, chore.drops) });
+    default:
+      return putTable(records, tableAfter(table, chore, state.partition === 0));
+  }
+}
