@@ -16,14 +16,13 @@ export function readBucketKeys(path: string): { accessKeyId: string; secretAcces
 }
 
 export async function openBucket(cluster: ClusterFile, region: string): Promise<S3Bucket | undefined> {
-  const { s3 } = cluster.region(region);
+  const s3 = cluster.bucketOf(region);
   if (!s3) return undefined;
-  const { credentials, capacity, prefix = `${cluster.id}/${region}/`, ...settings } = s3;
+  const { credentials, capacity, ...settings } = s3;
   const { S3Bucket } = await import('../datastore/s3/index.js');
   return new S3Bucket({
     ...settings,
     ...readBucketKeys(cluster.resolve(credentials)),
-    prefix,
     owner: `${cluster.id}/${region}`,
     capacityBytes: capacity,
   });

@@ -7,6 +7,8 @@ import { ClusterFile, renderClusterFile, standardLayout } from './file/index.js'
 
 const nodes = [1, 2].map((index) => ({ name: `eu-${index}`, region: 'eu', address: `127.0.0.1:${index}` }));
 
+const s3 = { endpoint: 'https://s3.example', bucket: 'blocks', credentials: 's3.key' };
+
 function directory(path, changes = {}, node = 'eu-1') {
   const text = renderClusterFile({
     format: 1,
@@ -43,6 +45,7 @@ test.each([
   [/belongs to another cluster \(one, not two\)/, { id: 'two' }, 'eu-1'],
   [/belongs to node eu-1, not eu-2/, {}, 'eu-2'],
   [/multicast primcast, which cannot be changed to ring/, { multicast: 'ring' }, 'eu-1'],
+  [/in the nodes' disks, which cannot be changed to the bucket blocks/, { regions: [{ name: 'eu', s3 }] }, 'eu-1'],
   [/partitions global, eu at \/eu, which/, { partitions: [{ name: 'global', voters: ['eu-1'] }] }, 'eu-1'],
 ])('a directory that is not this node’s is refused and left alone: %s', (message, changes, node) => {
   const path = used();

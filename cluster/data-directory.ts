@@ -17,13 +17,17 @@ interface Manifest {
   readonly protocol: string;
   /** In the order of their ids. */
   readonly partitions: readonly string[];
+  /** BUCKET/PREFIX, if the node's region keeps its blocks in an object store. */
+  readonly bucket?: string;
 }
 
 function manifestFor(cluster: ClusterFile, node: string): Manifest {
   const partitions = cluster.topology.partitions.map(({ name, directory }) =>
     directory === undefined ? name : `${name} at /${directory}`,
   );
-  return { format: FORMAT, cluster: cluster.id, node, protocol: cluster.protocol, partitions };
+  const s3 = cluster.bucketOf(cluster.node(node).region);
+  const bucket = s3 && `${s3.bucket}/${s3.prefix}`;
+  return { format: FORMAT, cluster: cluster.id, node, protocol: cluster.protocol, partitions, bucket };
 }
 
 function mismatch(text: string, expected: Manifest): string | undefined {
@@ -51,6 +55,10 @@ function mismatch(text: string, expected: Manifest): string | undefined {
   if (JSON.stringify(found.partitions) !== JSON.stringify(expected.partitions)) {
     const [before, now] = [found.partitions.join(', '), expected.partitions.join(', ')];
     return `was written with the partitions ${before}, which cannot be changed to ${now}`;
+  }
+  if (found.bucket !== expected.bucket) {
+    const place = (bucket: string | undefined): string => (bucket ? `the bucket ${bucket}` : "the nodes' disks");
+    return `has its blocks in ${place(found.bucket)}, which cannot be changed to ${place(expected.bucket)}`;
   }
   return undefined;
 }

@@ -14,6 +14,8 @@ export { FORMAT, type Description } from './schema.js';
 
 export type NodeDescription = Description['nodes'][number];
 
+type BucketDescription = NonNullable<Description['regions'][number]['s3']>;
+
 export function topologyOf({
   regions,
   nodes,
@@ -84,6 +86,12 @@ export class ClusterFile {
 
   dataDirectory(node: string): string {
     return this.resolve(this.node(node).data ?? node);
+  }
+
+  /** With the default prefix filled in. */
+  bucketOf(region: string): (BucketDescription & { prefix: string }) | undefined {
+    const { s3 } = this.region(region);
+    return s3 && { ...s3, prefix: s3.prefix ?? `${this.id}/${region}/` };
   }
 
   /** The emulated delay in one direction. */
