@@ -52,6 +52,7 @@ async function inForeground(clusterPath: string, given: string, options: Options
   if (await Promise.race([turnToStart(), stop])) return;
 
   const mount = await MountProcess.start(cluster, path, options, log);
+  log.info({ path, region: mount.region }, 'the mount has started');
   announceReady(`ready: ${path} is mounted from region ${mount.region}`);
   const stopped = stop.then(async (why) => {
     log.info({ why }, 'the mount is stopping');
