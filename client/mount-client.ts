@@ -110,13 +110,14 @@ export class MountClient {
       extents.push(...(await reader.range(operation, ino, index * CHUNK_BYTES, (index + 1) * CHUNK_BYTES)).extents);
     }
     const { name, regions } = partitionOf(context.topology.current, context.homes.of(ino));
+    const boundFor = context.topology.current.partitions[inode.boundFor ?? -1]?.name;
     const stored = extents.filter(({ block }) => block);
     const blocks = stored.slice(0, MAX_BLOCKS_IN_INFO).map(async ({ block, offset, length }) => {
       return { id: block, offset, length, copies: await context.blocks.locate(block, regions) };
     });
     return {
       partition: name,
-      movingTo: inode.boundFor === undefined ? undefined : partitionOf(context.topology.current, inode.boundFor).name,
+      movingTo: boundFor === name ? undefined : boundFor,
       inode: ino,
       size: inode.size,
       inlineBytes: extents.filter(isInline).reduce((bytes, { length }) => bytes + length, 0),

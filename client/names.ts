@@ -10,6 +10,7 @@ import {
   StaleError,
 } from '../metadata/index.js';
 import type { Entry, Inode, RenameEnd, RenameMode } from '../proto/generated/namespace.js';
+import { sleep, within } from '../runtime/index.js';
 import type { MountContext } from './context.js';
 import type { Space } from './data/space.js';
 import { inodeIn, type Dispatcher } from './dispatcher.js';
@@ -21,6 +22,10 @@ import type { Sessions } from './session/sessions.js';
 
 /** The two parents of a rename may lie this many directories from their common ancestor, in all. */
 const MAX_ANCESTORS = 8192;
+/** How long a rename waits for its file to reach the new partition, unless the file is too large to hope for that. */
+const MOVE_WAIT_MS = 2000;
+const MAX_AWAITED_BYTES = 64 << 20;
+const MOVE_POLL_MS = 5;
 
 /** Turns calls that add and remove names into commands. */
 export class Names {
@@ -54,6 +59,7 @@ export class Names {
         name,
         ino,
         home,
+        ruled: ruled === undefined ? undefined : true,
         lineage,
         mode: spec.mode,
         umask: spec.umask,
@@ -112,11 +118,13 @@ export class Names {
       const { entry: target } = await this.reader.entry(operation, newParent, newName, mayGuess);
       const from: RenameEnd = { parent, name, ino: source.ino };
       const to: RenameEnd = { parent: newParent, name: newName, ino: target?.ino ?? 0 };
-      from.boundFor = await this.newHome(operation, from, to);
-      if (target && mode === 'exchange') to.boundFor = await this.newHome(operation, to, from);
+      Object.assign(from, await this.newHome(operation, from, to));
+      if (target && mode === 'exchange') Object.assign(to, await this.newHome(operation, to, from));
       const mayMakeCycle = parent !== newParent && (source.type === S_IFDIR || target?.type === S_IFDIR);
       const ancestors = mayMakeCycle ? await this.ancestorsOf(operation, parent, newParent) : [];
       await this.dispatcher.run(operation, { kind: 'rename', time, from, to, mode, ancestors });
+      if (source.type !== S_IFDIR && from.boundFor !== undefined)
+        await this.awaitMove(operation, from.ino, from.boundFor);
     });
   }
 
@@ -143,13 +151,32 @@ export class Names {
     });
   }
 
-  /** The partition that an inode belongs in under its new name, if that is a change. */
-  private async newHome(operation: Operation, from: RenameEnd, to: RenameEnd): Promise<number | undefined> {
+  /** The rename is done whatever happens here. Waiting a little spares scripts a file that is still in its old place. */
+  private async awaitMove(operation: Operation, ino: number, to: number): Promise<void> {
+    const { homes, runtime } = this.context;
+    const deadlineMs = runtime.clock.monotonicMs() + MOVE_WAIT_MS;
+    const watch = async (): Promise<void> => {
+      const writeBack = this.sessions.existing(homes.of(ino))?.writeBack;
+      await writeBack?.commit(writeBack.last);
+      while (homes.of(ino) !== to && runtime.clock.monotonicMs() < deadlineMs) {
+        const inode = await this.reader.find(operation, ino);
+        if (inode?.boundFor !== to || inode.nlink === 0 || inode.storedBytes > MAX_AWAITED_BYTES) return;
+        await sleep(runtime.clock, MOVE_POLL_MS);
+      }
+    };
+    await within(runtime.clock, MOVE_WAIT_MS, watch()).catch((error: unknown) => {
+      if (!(error instanceof FsError)) throw error;
+    });
+  }
+
+  /** Where an inode belongs under its new name. It is bound for there if that is a change. */
+  private async newHome(operation: Operation, from: RenameEnd, to: RenameEnd): Promise<Partial<RenameEnd>> {
     const { homes } = this.context;
     const ruled = this.rules.mayPlace(to.name) ? await this.ruleFor(operation, to.parent, to.name) : undefined;
-    if (ruled === undefined && from.parent === to.parent) return undefined;
+    if (ruled === undefined && from.parent === to.parent && !this.rules.mayPlace(from.name)) return {};
     const home = ruled ?? homes.of(to.parent);
-    return home === homes.of(from.ino) && home === homes.of(from.parent) ? undefined : home;
+    const isThere = home === homes.of(from.ino) && home === homes.of(from.parent);
+    return { home, boundFor: isThere ? undefined : home, ruled: ruled === undefined ? undefined : true };
   }
 
   /**

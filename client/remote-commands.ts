@@ -15,7 +15,7 @@ const LONGEST_RESEND_MS = 60_000;
 /** Once one partition has finished a coordinated command, the call waits this long for the others. */
 const STRAGGLER_MS = 1000;
 
-/** A partition that a command goes to, and the inodes there that it touches. */
+/** A partition that a command goes to, and the inodes that it may touch there. */
 interface Destination {
   readonly session: Session;
   readonly inos: readonly number[];
@@ -60,7 +60,8 @@ export class RemoteCommands {
     return Promise.all(
       [...new Set(homes)].map(async (partition) => ({
         session: await this.sessions.ready(operation, partition),
-        inos: inos.filter((_, index) => homes[index] === partition),
+        // Any of them may have moved to this partition without our knowing.
+        inos,
       })),
     );
   }
@@ -80,6 +81,8 @@ export class RemoteCommands {
       operation.checkFile();
       if (destinations.some(({ session }) => session.isEnded)) throw new StaleError('a session has ended');
       const command = build((destinations[0] as Destination).session);
+      const mayCross = command.kind === 'make' ? command.ruled : command.kind !== 'clone';
+      if (destinations.length > 1 && !mayCross) throw new StaleError('an inode has moved');
       const parts = destinations.map(({ session }) => session.submissions.nextPart());
       const submission = { command, parts, vector: [...this.context.vector] };
       const transmit = (): void => this.transmit(destinations, submission);

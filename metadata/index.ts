@@ -1,5 +1,6 @@
 export * from './errno.js';
 export * from './lease-map.js';
+export { ObstacleError, Primaries } from './moves/primaries.js';
 export * from './namespace/index.js';
 export { ENTRIES_IN_PAGE, MAX_CHUNKS_IN_QUERY, MAX_HEADS_IN_QUERY } from './queries.js';
 export { MetadataServer, type MetadataServerOptions } from './server.js';

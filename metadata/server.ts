@@ -1,6 +1,8 @@
 import { ToMount, ToPrimary, type ReplicaStatus } from '../proto/generated/session.js';
 import { MalformedError } from '../proto/wire.js';
 import { serve, type Caller, type Connection, type Listener, type Receiver } from '../runtime/index.js';
+import { NOT_LEADING } from './moves/mover.js';
+import { MOVE_SERVICE } from './moves/primaries.js';
 import type { Conversation } from './primary/conversation.js';
 import { groupsOf, Replica, type ReplicaOptions } from './replica.js';
 import {
@@ -62,6 +64,10 @@ export class MetadataServer {
         return peek ? { facts: await replica.peek(peek) } : { status: replica.status() };
       }),
       serve(runtime, INTENT_SERVICE, (call) => this.replica(call.part.partition).progressOf(call)),
+      serve(runtime, MOVE_SERVICE, ({ partition, request }, caller) => {
+        const primary = this.replicas.get(partition)?.primary;
+        return primary?.isLeading ? primary.mover.answer(request, caller) : NOT_LEADING;
+      }),
       serve(runtime, CHECKPOINT_SERVICE, (call) => this.replica(call.partition).checkpoints.page(call)),
       serve(runtime, UPKEEP_SERVICE, (call, caller) =>
         answerUpkeep(this.replica(call.partition), call.request, caller),

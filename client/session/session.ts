@@ -12,6 +12,7 @@ import { CacheView } from '../cache/cache-view.js';
 import { InodeCache } from '../cache/inode-cache.js';
 import { sawPosition, type MountContext } from '../context.js';
 import { LeaseHolder } from './lease-holder.js';
+import type { LockFollower } from './lock-follower.js';
 import { PrimaryLink } from './primary-link.js';
 import { Serials } from './serials.js';
 import { Submissions } from './submissions.js';
@@ -61,6 +62,7 @@ export class Session {
   constructor(
     private readonly context: MountContext,
     readonly partition: number,
+    private readonly follower: LockFollower,
   ) {
     this.name = partitionOf(context.topology.current, partition).name;
     this.leases = new LeaseHolder(context, this);
@@ -191,6 +193,11 @@ export class Session {
         return;
       case 'orphans':
         return this.disown(message);
+      case 'follow':
+        this.follower.follow(this, message).catch((error: unknown) => this.context.runtime.fatal(error));
+        return;
+      case 'left':
+        return this.follower.left(this, message);
       case 'ended':
         if (this.leaseMs > 0)
           this.context.runtime.log.warn({ partition: this.name }, 'the partition has ended our session');

@@ -2,6 +2,7 @@ import { partitionOf } from '../../metadata/index.js';
 import { every, type Timer } from '../../runtime/index.js';
 import type { MountContext } from '../context.js';
 import type { Operation } from '../operation.js';
+import { LockFollower } from './lock-follower.js';
 import { Session } from './session.js';
 
 /** A session with another region's partition is given up after this long unused, so that region need not reach us. */
@@ -11,6 +12,7 @@ const IDLE_MS = 30_000;
 export class Sessions {
   private readonly sessions = new Map<number, Session>();
   private readonly used = new Set<number>();
+  private readonly follower = new LockFollower((partition) => this.get(partition));
   private readonly sweeper: Timer;
   private closed = false;
 
@@ -31,7 +33,7 @@ export class Sessions {
     this.used.add(partition);
     let session = this.sessions.get(partition);
     if (!session || (session.isEnded && !this.closed))
-      this.sessions.set(partition, (session = new Session(this.context, partition)));
+      this.sessions.set(partition, (session = new Session(this.context, partition, this.follower)));
     return session;
   }
 
@@ -61,6 +63,7 @@ export class Sessions {
     for (const [partition, session] of this.sessions) {
       const isOurs = partitionOf(topology.current, partition).regions.includes(region);
       if (isOurs || this.used.has(partition) || session.isWaiting || session.writeBack.dirtyBytes > 0) continue;
+      if (session.locked.size > 0) continue;
       this.sessions.delete(partition);
       void session.leave();
     }

@@ -82,6 +82,10 @@ export function copyOf(inode: Inode): Inode {
     xattrFlags: inode.xattrFlags,
     locks: inode.locks,
     boundFor: inode.boundFor,
+    bindings: inode.bindings,
+    planned: inode.planned,
+    pin: inode.pin,
+    formerHomes: inode.formerHomes,
   };
 }
 
@@ -111,5 +115,9 @@ export function newInode(ino: number, lineage: number[], mode: number, time: Tim
     xattrFlags: 0,
     locks: NONE,
     boundFor: undefined,
+    bindings: 0,
+    planned: false,
+    pin: undefined,
+    formerHomes: NONE,
   };
 }

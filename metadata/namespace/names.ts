@@ -108,6 +108,7 @@ export function makeInode(command: Make, effects: Effects): void {
   inode.uid = command.uid;
   inode.gid = gid ?? command.gid;
   inode.rdev = command.rdev;
+  if (command.ruled) inode.pin = 'rule';
   if (command.name === undefined) inode.nlink = 0;
 
   if (type === S_IFLNK) {

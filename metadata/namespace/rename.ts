@@ -1,4 +1,4 @@
-import type { Entry, Rename, RenameEnd } from '../../proto/generated/namespace.js';
+import type { Entry, Inode, Rename, RenameEnd } from '../../proto/generated/namespace.js';
 import { FsError } from '../errno.js';
 import { StaleError, type Effects } from './effects.js';
 import { isFixed, S_IFDIR } from './inode.js';
@@ -39,10 +39,24 @@ function checkRename(command: Rename, source: Entry, target: Entry | undefined, 
   }
 }
 
+/** A renamed inode takes on the placement of its new home, unless an operator has pinned it. */
+function rebind(inode: Inode, end: RenameEnd, parent: Inode): void {
+  if (inode.pin === 'operator') return;
+  // A directory that is on the move may already have passed its binding down.
+  const inherited = end.ruled ? undefined : parent.boundFor;
+  const overriding = inode.boundFor === undefined ? undefined : end.home;
+  const boundFor = inherited ?? end.boundFor ?? overriding;
+  inode.pin = end.ruled ? 'rule' : undefined;
+  inode.bindings++;
+  if (boundFor === undefined) return;
+  inode.boundFor = boundFor;
+  inode.planned = inherited !== undefined && parent.planned;
+}
+
 function arrive(end: RenameEnd, entry: Entry, parent: number, command: Rename, effects: Effects): void {
   const inode = effects.edit(end.ino);
   inode.ctime = command.time;
-  inode.boundFor = end.boundFor ?? inode.boundFor;
+  rebind(inode, end, effects.read(parent));
   if (entry.type === S_IFDIR) inode.parent = parent;
 }
 

@@ -57,7 +57,7 @@ export class Commands {
     const footprint = footprintOf(submission.command);
     return leases.claiming(part.session, async (claim) => {
       while (crosses ? awaitsBeginning(state, submission) : state.sessions.mayRun(part)) {
-        const isBlocked = state.intents.blocks(footprint) || this.cuts.holdsBack(crosses);
+        const isBlocked = state.blocks(footprint) || this.cuts.holdsBack(crosses);
         // An inode that is not here has no known lease path, so nothing could be recalled if it arrived first.
         if (!crosses && !isBlocked && touchedBy(footprint).some((ino) => !state.inode(ino)))
           return this.settled(part, STALE, false);

@@ -54,7 +54,7 @@ export class Conversation {
   receive(message: ToPrimary, bytes: number): void {
     const mount = this.attach();
     if (!mount) return this.close();
-    const { reign, leases, mounts, requests, commands, orphans } = this.primary;
+    const { reign, leases, mounts, requests, commands, orphans, mover } = this.primary;
     if (this.asksInProgress + mount.running.size > MAX_IN_PROGRESS)
       throw new MalformedError('too many requests at once');
     switch (message.kind) {
@@ -77,7 +77,10 @@ export class Conversation {
         this.releases++;
         return leases.released(mount, message);
       case 'inUse':
+        mover.holders.heard(mount, message);
         return orphans.heard(mount, message);
+      case 'following':
+        return mover.holders.heard(mount, message);
       case 'goodbye':
         return mounts.close(mount);
     }

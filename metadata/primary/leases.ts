@@ -29,7 +29,7 @@ export interface Claim {
   needs: readonly Need[];
 }
 
-export function needOf(inode: Inode, mode: LeaseMode): Need {
+export function needOf(inode: Pick<Inode, 'ino' | 'lineage'>, mode: LeaseMode): Need {
   return { scope: { path: leasePathOf(inode), tree: false }, mode };
 }
 
@@ -47,10 +47,11 @@ export class Leases {
     private readonly mounts: Mounts,
   ) {}
 
-  /** The needs of a command, as far as its inodes are in this partition. */
+  /** The needs of a command, as far as its inodes are in this partition or may arrive before it runs. */
   needsOf(footprint: Footprint): Need[] {
     const need = (ino: number, mode: LeaseMode): Need[] => {
-      const inode = this.reign.state.inode(ino);
+      const { state } = this.reign;
+      const inode = state.inode(ino) ?? state.transfers.bringing(ino)?.travellers.find((one) => one.ino === ino);
       return inode ? [needOf(inode, mode)] : [];
     };
     return [

@@ -1,5 +1,6 @@
 import type { Orphans as OrphanList } from '../../proto/generated/session.js';
 import { keysWithPrefix, numberInKey } from '../../runtime/index.js';
+import type { FormerHomes } from '../moves/former-homes.js';
 import { ORPHANS } from '../state/keys.js';
 import type { Mount, Mounts } from './mounts.js';
 import type { Reign } from './reign.js';
@@ -26,6 +27,7 @@ export class Orphans {
   constructor(
     private readonly reign: Reign,
     private readonly mounts: Mounts,
+    private readonly formerHomes: FormerHomes,
   ) {}
 
   /** False if it is too late. The caller then waits for the inode to go. */
@@ -80,6 +82,7 @@ export class Orphans {
     const { reign, unanswered } = this;
     const id = ++this.round;
     for (const ino of inos) if (reign.state.inode(ino)?.nlink === 0) this.condemned.add(ino);
+    for (const ino of await this.formerHomes.inUse(this.condemned)) this.condemned.delete(ino);
     unanswered.clear();
     for (const mount of this.mounts.all()) {
       unanswered.add(mount);

@@ -1,5 +1,6 @@
 import type { Hello, ReplicaStatus } from '../../proto/generated/session.js';
 import { every, type Caller, type Connection, type Timer } from '../../runtime/index.js';
+import { Mover } from '../moves/mover.js';
 import { timeOf } from '../namespace/index.js';
 import type { Replica } from '../replica.js';
 import { Janitor } from '../snapshots/janitor.js';
@@ -21,6 +22,7 @@ export class Primary {
   readonly reign: Reign;
   readonly mounts: Mounts;
   readonly leases: Leases;
+  readonly mover: Mover;
   readonly orphans: Orphans;
   readonly requests: Requests;
   readonly commands: Commands;
@@ -36,9 +38,10 @@ export class Primary {
     this.reign = new Reign(replica);
     this.mounts = new Mounts(this.reign, replica.options.leaseMs);
     this.leases = new Leases(this.reign, this.mounts);
-    this.orphans = new Orphans(this.reign, this.mounts);
-    this.requests = new Requests(this.reign, this.mounts, this.leases, this.orphans);
     this.cuts = new Cuts(this.reign, this.leases);
+    this.mover = new Mover(this.reign, this.mounts, this.leases, this.cuts);
+    this.orphans = new Orphans(this.reign, this.mounts, this.mover.formerHomes);
+    this.requests = new Requests(this.reign, this.mounts, this.leases, this.orphans);
     this.janitor = new Janitor(this.reign);
     this.commands = new Commands(this.reign, this.mounts, this.leases, this.cuts);
     this.exchange = new Exchange(this.reign, this.commands);
@@ -93,6 +96,7 @@ export class Primary {
   delivered(): void {
     if (!this.isLeading) return;
     this.exchange.advance();
+    this.mover.advance();
     this.reign.wake();
   }
 
@@ -110,6 +114,7 @@ export class Primary {
     this.reign.end();
     this.ticker?.cancel();
     this.exchange.close();
+    this.mover.close();
     for (const conversation of [...this.conversations]) conversation.close();
   }
 
@@ -124,6 +129,7 @@ export class Primary {
     });
     reign.spawn(() => this.orphans.run());
     reign.spawn(() => this.janitor.run());
+    this.mover.start();
     replica.log.info({ reign: reign.number }, 'took over as the primary');
   }
 }

@@ -67,7 +67,8 @@ function voteOf(state: PartitionState, submission: Submission): Vote {
     refused: false,
     inodes: [...new Set(touchedBy(footprint))].flatMap((ino) => state.inode(ino) ?? []),
     entries: footprint.names.flatMap(({ parent, name }) => {
-      const entry = state.entry(parent, name);
+      // The entries of a directory that is moving are in both partitions.
+      const entry = state.inode(parent) && state.entry(parent, name);
       return entry ? [{ parent, entry }] : [];
     }),
   };

@@ -45,6 +45,14 @@ export class IntentTable {
     return false;
   }
 
+  /** Whether the inode was made here for a parent that may yet refuse it. */
+  isUnconfirmed(ino: number): boolean {
+    for (const { phase, submission } of this.intents.values()) {
+      if (phase === 'unconfirmed' && submission.command.kind === 'make' && submission.command.ino === ino) return true;
+    }
+    return false;
+  }
+
   private remember(intent: Intent): string {
     const id = intentIdOf(intent.submission);
     this.intents.set(id, intent);

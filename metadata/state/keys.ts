@@ -19,6 +19,9 @@ export const VERSIONS = 'v';
 export const UNCONFIRMED = 'u';
 /** Sessions whose blocks other partitions may name. */
 export const EXPORTED = 'e';
+/** Reaped inodes whose former homes still have forwards for them. */
+export const OWED = 'g';
+export const TRANSFERS = 'T';
 
 export const LOCAL = '~';
 /** Written last, so a store without it is empty or half copied. */
@@ -36,7 +39,12 @@ export const slotKey = (parent: number, slot: number): string => slotsOf(parent)
 export const xattrsKey = (ino: number): string => `${recordsOf(ino)}x`;
 
 export const orphanKey = (ino: number): string => ORPHANS + keyOfNumber(ino);
-export const boundKey = (ino: number): string => BOUND + keyOfNumber(ino);
+export const boundTo = (partition: number): string => BOUND + keyOfNumber(partition);
+export const boundKey = (partition: number, ino: number): string => boundTo(partition) + keyOfNumber(ino);
+export const owedTo = (partition: number): string => OWED + keyOfNumber(partition);
+export const owedKey = (partition: number, ino: number): string => owedTo(partition) + keyOfNumber(ino);
+export const transferKey = (from: number, number: number): string =>
+  TRANSFERS + keyOfNumber(from) + keyOfNumber(number);
 export const forwardKey = (ino: number): string => FORWARDS + keyOfNumber(ino);
 export const unconfirmedKey = (ino: number): string => UNCONFIRMED + keyOfNumber(ino);
 export const exportedKey = (session: number): string => EXPORTED + keyOfNumber(session);

@@ -12,6 +12,7 @@ import type {
 } from '../../proto/generated/partition.js';
 import type { Logger } from '../../runtime/index.js';
 import { FsError } from '../errno.js';
+import { applyMove, type Moved } from '../moves/steps.js';
 import {
   Effects,
   execute,
@@ -43,6 +44,7 @@ export type Applied =
   | { readonly kind: 'closed'; readonly session: number }
   | { readonly kind: 'committed'; readonly session: number; readonly seq: number }
   | { readonly kind: 'settled'; readonly part: Part; readonly outcome: Outcome }
+  | ({ readonly kind: 'moved' } & Moved)
   /** Its footprint is in doubt. The primary orders it again later. */
   | { readonly kind: 'blocked' };
 
@@ -86,6 +88,8 @@ export class StateMachine {
       case 'upkeep':
         applyChore(state, step.chore);
         return NOTHING;
+      case 'moving':
+        return { kind: 'moved', ...applyMove(state, step.step) };
     }
   }
 
@@ -168,7 +172,7 @@ export class StateMachine {
     const part = partIn(submission, state.partition);
     const crosses = submission.parts.length > 1;
     if (!part || !(crosses ? awaitsBeginning(state, submission) : state.sessions.mayRun(part))) return NOTHING;
-    if (state.intents.blocks(footprintOf(submission.command))) return { kind: 'blocked' };
+    if (state.blocks(footprintOf(submission.command))) return { kind: 'blocked' };
     state.dependOn(submission.vector);
     if (crosses) return this.settle(part, begin(state, submission, this.attempt));
     return this.settle(

@@ -1,7 +1,8 @@
 import { Chunk, Entry, Inode, Xattrs, type Extent, type Xattr } from '../../proto/generated/namespace.js';
 import { Forward, Header, Mark } from '../../proto/generated/partition.js';
 import type { Change, Store } from '../../runtime/index.js';
-import { chunksBetween, copyOf, MAX_PARTITIONS, type Effects, type View } from '../namespace/index.js';
+import { TransferTable } from '../moves/transfer-table.js';
+import { chunksBetween, copyOf, MAX_PARTITIONS, type Effects, type Footprint, type View } from '../namespace/index.js';
 import { heldIn, tableIn } from '../snapshots/table.js';
 import { IntentTable } from './intent-table.js';
 import * as keys from './keys.js';
@@ -20,12 +21,13 @@ export class PartitionState implements View {
     readonly header: Header,
     readonly sessions: SessionTable,
     readonly intents: IntentTable,
+    readonly transfers: TransferTable,
   ) {}
 
   static async load(partition: number, store: Store): Promise<PartitionState> {
     const records = new Records(store);
     records.newestSnapshot = heldIn(tableIn(records)).at(-1) ?? 0;
-    const blank = { position: 0, reign: 0, lastSession: 0, lastSerial: 0, inodes: 0, vector: [] };
+    const blank = { position: 0, reign: 0, lastSession: 0, lastSerial: 0, inodes: 0, vector: [], transfers: 0 };
     const header = { ...(records.get(keys.HEADER, Header) ?? blank) };
     return new PartitionState(
       partition,
@@ -33,6 +35,7 @@ export class PartitionState implements View {
       header,
       await SessionTable.load(records),
       await IntentTable.load(records),
+      await TransferTable.load(partition, records),
     );
   }
 
@@ -57,7 +60,12 @@ export class PartitionState implements View {
   }
 
   movedTo(ino: number): number | undefined {
-    return this.records.get(keys.forwardKey(ino), Forward)?.home;
+    return this.transfers.bringing(ino)?.id.from ?? this.records.get(keys.forwardKey(ino), Forward)?.home;
+  }
+
+  /** Whether a command must wait, because what it touches is in doubt or about to leave. */
+  blocks(footprint: Footprint): boolean {
+    return this.intents.blocks(footprint) || this.transfers.freezes(footprint);
   }
 
   /** Notes that what follows depends on these positions of other partitions. */
@@ -97,8 +105,16 @@ export class PartitionState implements View {
     if (isNew) this.header.inodes++;
     if (inode.nlink === 0) this.orphansMade++;
     if ((old?.nlink === 0) !== (inode.nlink === 0)) this.index(keys.orphanKey(ino), inode.nlink === 0);
-    if (old?.boundFor !== inode.boundFor) this.index(keys.boundKey(ino), inode.boundFor !== undefined);
+    if (old?.boundFor !== inode.boundFor) this.rebind(ino, old?.boundFor, inode.boundFor);
     this.records.put(keys.inodeKey(ino), Inode, inode, true, isNew);
+  }
+
+  /** Deletes the inode's own record, and leaves its others. */
+  dropInode({ ino, nlink, boundFor }: Inode): void {
+    this.rebind(ino, boundFor, undefined);
+    if (nlink === 0) this.records.delete(keys.orphanKey(ino));
+    this.records.delete(keys.inodeKey(ino));
+    this.header.inodes--;
   }
 
   /** Deletes an orphan, or as many of its chunks as `budget` allows. Returns how many records went. */
@@ -116,10 +132,11 @@ export class PartitionState implements View {
       deleted++;
     }
     if (inode.xattrFlags !== 0) this.records.delete(keys.xattrsKey(ino));
-    if (inode.boundFor !== undefined) this.records.delete(keys.boundKey(ino));
-    this.records.delete(keys.orphanKey(ino));
-    this.records.delete(keys.inodeKey(ino));
-    this.header.inodes--;
+    for (const home of inode.formerHomes) {
+      this.index(keys.owedKey(home, ino), true);
+      this.transfers.newlyOwed.add(home);
+    }
+    this.dropInode(inode);
     return deleted + 1;
   }
 
@@ -132,6 +149,13 @@ export class PartitionState implements View {
   write(extra: readonly Change[], sync: boolean): Promise<void> {
     this.records.put(keys.HEADER, Header, { ...this.header });
     return this.records.write(extra, sync);
+  }
+
+  private rebind(ino: number, from: number | undefined, to: number | undefined): void {
+    if (from !== undefined) this.index(keys.boundKey(from, ino), false);
+    if (to === undefined) return;
+    this.index(keys.boundKey(to, ino), true);
+    if (to < MAX_PARTITIONS) this.transfers.newlyBound.add(to);
   }
 
   private index(key: string, present: boolean): void {

@@ -36,6 +36,8 @@ function bytesOf({ value, codec, stamp }: Unwritten): Buffer | undefined {
 export class Records {
   /** While a snapshot is held, records of the namespace are copied before they change. */
   newestSnapshot = 0;
+  /** Told of each key that changes. */
+  watcher: ((key: string) => void) | undefined;
   private changed = new Map<string, Unwritten>();
   /** Changes on their way to the store, newest first. */
   private readonly writing: Map<string, Unwritten>[] = [];
@@ -60,11 +62,13 @@ export class Records {
   put<T extends object>(key: string, codec: Codec<T>, value: T, cached = false, isNew = false): void {
     const stamp = this.newestSnapshot > 0 && key.startsWith(NAMESPACE) ? this.newestSnapshot : 0;
     if (stamp > 0 && !isNew) this.preserve(key);
+    this.watcher?.(key);
     this.changed.set(key, { value, codec, cached, stamp });
   }
 
   delete(key: string): void {
     if (this.newestSnapshot > 0 && key.startsWith(NAMESPACE)) this.preserve(key);
+    this.watcher?.(key);
     this.changed.set(key, DELETED);
   }
 

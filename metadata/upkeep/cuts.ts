@@ -32,6 +32,7 @@ interface Hold extends Pause {
 
 export class Cuts {
   private hold: Hold | undefined;
+  private handovers = 0;
   private readonly relayedAtMs = new Map<Submission, number>();
 
   constructor(
@@ -42,6 +43,18 @@ export class Cuts {
   /** Nothing new that crosses partitions may be started. */
   get isPausing(): boolean {
     return this.hold !== undefined;
+  }
+
+  /** Runs the last steps of a move, which no cut may fall between. */
+  async outsideCuts<T>(handOver: () => Promise<T>): Promise<T> {
+    while (this.isPausing) await this.reign.changed();
+    this.handovers++;
+    try {
+      return await handOver();
+    } finally {
+      this.handovers--;
+      this.reign.wake();
+    }
   }
 
   /** Whether a command must wait before it is ordered. */
@@ -112,6 +125,7 @@ export class Cuts {
     const { state, replica } = this.reign;
     this.forgetArrived();
     if (writes && !this.leases.clearWay(claim)) return false;
+    if (this.handovers > 0 || state.transfers.isHalfWay) return false;
     return this.relayedAtMs.size + replica.inbox.waiting.size + state.intents.ids().length === 0;
   }
 

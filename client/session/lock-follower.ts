@@ -1,0 +1,35 @@
+import type { Follow, Left } from '../../proto/generated/moves.js';
+import type { Session } from './session.js';
+
+const MAX_FOLLOWED = 4096;
+
+/** Keeps the mount's idea of which session its locks depend on right while their inodes move. */
+export class LockFollower {
+  /** Where each locked inode was last said to be going. */
+  private readonly going = new Map<number, number>();
+
+  constructor(private readonly sessionWith: (partition: number) => Session) {}
+
+  /** From here until `left`, the end of either session counts as the loss of the locks. */
+  async follow(source: Session, { id, to, inos }: Follow): Promise<void> {
+    const destination = this.sessionWith(to);
+    while (!destination.isValid && !destination.isEnded) await destination.changed.next();
+    if (destination.isEnded) return;
+    if (this.going.size > MAX_FOLLOWED) this.going.clear();
+    for (const ino of inos) {
+      if (!source.locked.has(ino)) continue;
+      destination.locked.add(ino);
+      this.going.set(ino, to);
+    }
+    source.link.send({ kind: 'following', id, session: destination.id });
+  }
+
+  left(source: Session, { to, inos }: Left): void {
+    for (const ino of inos) {
+      // Late news of an inode that is on its way back is ignored.
+      if (this.going.get(ino) !== to) continue;
+      this.going.delete(ino);
+      source.locked.delete(ino);
+    }
+  }
+}

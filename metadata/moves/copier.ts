@@ -1,0 +1,131 @@
+import { BlockError, type Blocks } from '../../datastore/index.js';
+import type { CopiedRecord, Transfer } from '../../proto/generated/moves.js';
+import { Chunk } from '../../proto/generated/namespace.js';
+import { isDirectory } from '../namespace/index.js';
+import { partitionOf } from '../services.js';
+import type { MoveContext } from './context.js';
+import { keysOfFile, parseRecordKey, readRecord, storedRecords } from './inode-records.js';
+import type { Journal } from './journals.js';
+import { ObstacleError } from './primaries.js';
+
+/** A page is sent when it reaches either size. */
+const PAGE_RECORDS = 2048;
+const PAGE_BYTES = 512 << 10;
+/** Blocks are spread this many at a time, or fewer if they are large. */
+const SPREAD_BLOCKS = 256;
+const SPREAD_BYTES = 16 << 20;
+const SPREAD_TRIES = 3;
+const MAX_REMEMBERED_BLOCKS = 65_536;
+/** The destination first recalls its leases, which takes a term if a mount has died. */
+const EXPECT_TERMS = 2;
+
+/** Copies one transfer's records to the destination's log, and its blocks to the destination's regions. */
+export class Copier {
+  /** The inodes that the destination has agreed to take. */
+  accepted: number[] | undefined;
+  /** The destination's position at its last answer. */
+  position = 0;
+  heardAtMs = -Infinity;
+  private page: CopiedRecord[] = [];
+  private pageBytes = 0;
+  private readonly spread = new Set<string>();
+
+  constructor(
+    private readonly context: MoveContext,
+    private readonly blocks: Blocks,
+    private readonly transfer: Transfer,
+    private readonly journal: Journal,
+  ) {}
+
+  async copyAll(): Promise<void> {
+    const { reign } = this.context;
+    const { state } = reign;
+    const directories = new Set<number>();
+    for (const { ino } of this.transfer.travellers) {
+      const inode = state.inode(ino);
+      if (inode && isDirectory(inode)) directories.add(ino);
+      for (const key of keysOfFile(state, ino)) if (this.add(readRecord(state, key))) await this.send();
+    }
+    if (directories.size > 0) await reign.replica.flush();
+    for (const ino of directories) {
+      for await (const page of storedRecords(state, ino)) {
+        for (const record of page) if (this.add(record)) await this.send();
+      }
+    }
+    await this.send();
+  }
+
+  /** Copies what has changed up to the moment of the call. */
+  async copyChanges(): Promise<void> {
+    for (const key of this.journal.take()) if (this.add(readRecord(this.context.reign.state, key))) await this.send();
+    if (this.page.length > 0) await this.send();
+  }
+
+  /** True once the page is full. */
+  private add(record: CopiedRecord): boolean {
+    this.page.push(record);
+    this.pageBytes += 2 * record.key.length + (record.value?.length ?? 0);
+    return this.page.length >= PAGE_RECORDS || this.pageBytes >= PAGE_BYTES;
+  }
+
+  /** A page that fails is not sent again, since the first copy could yet arrive after a newer one. */
+  async send(): Promise<void> {
+    const { reign, primaries } = this.context;
+    const { id, to, travellers } = this.transfer;
+    const records = this.page;
+    this.page = [];
+    this.pageBytes = 0;
+    reign.check();
+    const { inos, position } = await (this.accepted
+      ? primaries.order(to, { kind: 'stage', id, records })
+      : primaries.order(to, { kind: 'expect', id, travellers, records }, EXPECT_TERMS * reign.replica.options.leaseMs));
+    reign.check();
+    if (inos.length === 0) throw new ObstacleError('the destination is still clearing up after an earlier move');
+    this.accepted = inos;
+    this.position = position;
+    this.heardAtMs = reign.clock.monotonicMs();
+    await this.spreadBlocks(records);
+  }
+
+  private async spreadBlocks(records: readonly CopiedRecord[]): Promise<void> {
+    if (this.spread.size > MAX_REMEMBERED_BLOCKS) this.spread.clear();
+    let group: string[] = [];
+    let bytes = 0;
+    const spreadGroup = async (): Promise<void> => {
+      await Promise.all(group.map((block) => this.spreadBlock(block)));
+      group = [];
+      bytes = 0;
+    };
+    for (const { key, value } of records) {
+      if (!value || parseRecordKey(key)?.codec !== Chunk) continue;
+      for (const { block, blockOffset, length } of Chunk.decode(value).extents) {
+        if (!block || this.spread.has(block)) continue;
+        this.spread.add(block);
+        bytes += blockOffset + length;
+        if (group.push(block) >= SPREAD_BLOCKS || bytes >= SPREAD_BYTES) await spreadGroup();
+      }
+    }
+    await spreadGroup();
+  }
+
+  private async spreadBlock(block: string): Promise<void> {
+    const { reign } = this.context;
+    const topology = reign.replica.options.topology.current;
+    const from = partitionOf(topology, this.transfer.id.from).regions;
+    const { name, regions } = partitionOf(topology, this.transfer.to);
+    if (from.length === regions.length && from.every((region) => regions.includes(region))) return;
+    for (let tries = 1; ; tries++) {
+      reign.check();
+      try {
+        return await this.blocks.spread(block, from, { regions, durableIn: Math.floor(regions.length / 2) + 1 });
+      } catch (error) {
+        if (!(error instanceof BlockError)) throw error;
+        // It was overwritten and collected meanwhile, or else it is as lost here as it will be there.
+        if (error.reason === 'lost') return reign.replica.log.warn({ block }, 'a block of a moving file has no copy');
+        if (error.reason === 'full') throw new ObstacleError(`partition "${name}" has no room (${error.message})`);
+        if (tries === SPREAD_TRIES) throw new ObstacleError(`blocks cannot be copied to "${name}" (${error.message})`);
+        await reign.sleep(100 * tries);
+      }
+    }
+  }
+}

@@ -1,0 +1,79 @@
+import type { Transfer, TransferId } from '../../proto/generated/moves.js';
+import { attempt, orderMove, vectorOf, type MoveContext } from './context.js';
+import { storedRecords } from './inode-records.js';
+import { ObstacleError } from './primaries.js';
+import { keyOfTransfer } from './transfer-table.js';
+
+const FIRST_RETRY_MS = 50;
+const LONGEST_RETRY_MS = 1000;
+/** A destination asks this often whether the source still has a transfer. */
+const INQUIRE_MS = 5000;
+const KEYS_IN_PURGE = 2048;
+const SCANS_AT_ONCE = 32;
+
+/** Takes transfers that no shipment is working on to their end, from their records alone. So a new primary can too. */
+export class Endings {
+  private readonly driven = new Map<string, Promise<void>>();
+
+  constructor(private readonly context: MoveContext) {}
+
+  /** Resolves once the transfer is gone from this partition. */
+  drive(id: TransferId): Promise<void> {
+    const key = keyOfTransfer(id);
+    const driving = this.driven.get(key) ?? this.end(id).finally(() => this.driven.delete(key));
+    this.driven.set(key, driving);
+    return driving;
+  }
+
+  private async end(id: TransferId): Promise<void> {
+    const { reign } = this.context;
+    for (let transfer, failures = 0; (transfer = reign.state.transfers.get(id));) {
+      if (transfer.phase === 'clearing') await this.purge(transfer);
+      else if (id.from !== reign.state.partition) await this.watch(transfer);
+      else if (transfer.phase !== 'departed') await this.giveUp(transfer);
+      else if (await this.deliver(transfer)) await orderMove(reign, { kind: 'close', id });
+      else await reign.sleep(Math.min(LONGEST_RETRY_MS, FIRST_RETRY_MS * 2 ** failures++));
+    }
+  }
+
+  private async giveUp({ id, to }: Transfer): Promise<void> {
+    const { reign, primaries } = this.context;
+    await orderMove(reign, { kind: 'close', id });
+    // A courtesy: the destination would find out by asking.
+    reign.spawn(async () => void (await attempt(primaries.order(to, { kind: 'close', id }))));
+  }
+
+  private async deliver({ id, to, inodes }: Transfer): Promise<boolean> {
+    const { reign, primaries } = this.context;
+    const reply = await attempt(primaries.order(to, { kind: 'arrive', id, inodes, vector: vectorOf(reign.state) }));
+    return !(reply instanceof ObstacleError);
+  }
+
+  /** The source forgets a transfer only when it has given up, or has heard that it arrived. */
+  private async watch({ id }: Transfer): Promise<void> {
+    const { reign, primaries } = this.context;
+    const isOpen = (): boolean => reign.state.transfers.get(id)?.phase === 'copying';
+    const inquireAtMs = reign.clock.monotonicMs() + INQUIRE_MS;
+    while (isOpen() && reign.clock.monotonicMs() < inquireAtMs) await reign.changed();
+    if (!isOpen()) return;
+    const reply = await attempt(primaries.call(id.from, { kind: 'inquire', id }));
+    if (!(reply instanceof ObstacleError) && !reply.known) await orderMove(reign, { kind: 'close', id });
+  }
+
+  private async purge({ id, travellers }: Transfer): Promise<void> {
+    const { reign } = this.context;
+    await reign.replica.flush();
+    const keys: string[] = [];
+    const collect = async (ino: number): Promise<void> => {
+      for await (const page of storedRecords(reign.state, ino)) {
+        for (const { key } of page) keys.push(key);
+        if (keys.length >= KEYS_IN_PURGE)
+          await orderMove(reign, { kind: 'purge', id, keys: keys.splice(0), last: false });
+      }
+    };
+    for (let at = 0; at < travellers.length; at += SCANS_AT_ONCE) {
+      await Promise.all(travellers.slice(at, at + SCANS_AT_ONCE).map(({ ino }) => collect(ino)));
+    }
+    await orderMove(reign, { kind: 'purge', id, keys, last: true });
+  }
+}

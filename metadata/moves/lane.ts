@@ -1,0 +1,115 @@
+import type { Inode } from '../../proto/generated/namespace.js';
+import { keysWithPrefix, numberInKey, scanPages, Signal, type Timer } from '../../runtime/index.js';
+import { CHUNK_BYTES } from '../namespace/index.js';
+import type { Reign } from '../primary/reign.js';
+import { boundTo } from '../state/keys.js';
+import { attempt } from './context.js';
+import { ObstacleError } from './primaries.js';
+
+const BATCHES_AT_ONCE = 4;
+/** A batch closes at any of these. An inode that exceeds one goes alone, so that small files do not wait for it. */
+const BATCH_INODES = 512;
+const BATCH_ENTRIES = 2048;
+const BATCH_STORED_BYTES = 16 * CHUNK_BYTES;
+const FIRST_RETRY_MS = 100;
+const LONGEST_RETRY_MS = 4000;
+
+export function batchesOf(inodes: readonly Inode[]): Inode[][] {
+  const batches: Inode[][] = [];
+  let load = Infinity;
+  for (const inode of inodes) {
+    const share = Math.max(1 / BATCH_INODES, inode.entries / BATCH_ENTRIES, inode.storedBytes / BATCH_STORED_BYTES);
+    if ((load += share) > 1) {
+      batches.push([]);
+      load = share;
+    }
+    batches.at(-1)?.push(inode);
+  }
+  return batches;
+}
+
+/** Works through the inodes that are bound for one partition, so that one that is down holds up no other. */
+export class Lane {
+  /** Why the last batch failed, if it did. */
+  obstacle: string | undefined;
+  private readonly busy = new Set<number>();
+  private readonly finished = new Signal();
+  private running = 0;
+  private isPassing = false;
+  private isDue = false;
+  private setbacks = 0;
+  private retry: Timer | undefined;
+
+  /** `work` resolves to how many of a batch it has dealt with. The rest are tried again later. */
+  constructor(
+    private readonly reign: Reign,
+    private readonly to: number,
+    private readonly work: (batch: Inode[]) => Promise<number>,
+  ) {}
+
+  kick(): void {
+    this.isDue = true;
+    if (this.isPassing || this.isWaiting || this.reign.isOver) return;
+    this.isPassing = true;
+    this.reign.spawn(async () => {
+      // Steps that are delivered together share a pass.
+      await this.reign.sleep(0);
+      while (this.isDue && !this.isWaiting) await this.pass();
+      this.isPassing = false;
+    });
+  }
+
+  stop(): void {
+    this.retry?.cancel();
+  }
+
+  /** After a failure nothing is started until the retry. */
+  private get isWaiting(): boolean {
+    return this.obstacle !== undefined && this.retry !== undefined;
+  }
+
+  private async pass(): Promise<void> {
+    const { reign, busy } = this;
+    const prefix = boundTo(this.to);
+    this.isDue = false;
+    await reign.replica.flush();
+    reign.check();
+    for await (const page of scanPages(reign.state.records.store, keysWithPrefix(prefix), BATCH_INODES)) {
+      const inodes = page.flatMap(([key]) => reign.state.inode(numberInKey(key, prefix.length).value) ?? []);
+      for (const batch of batchesOf(inodes.filter(({ ino, boundFor }) => boundFor === this.to && !busy.has(ino)))) {
+        while (this.running >= BATCHES_AT_ONCE) await this.finished.next();
+        reign.check();
+        if (this.isWaiting) return;
+        reign.spawn(() => this.run(batch));
+      }
+    }
+  }
+
+  private async run(batch: Inode[]): Promise<void> {
+    this.running++;
+    for (const { ino } of batch) this.busy.add(ino);
+    try {
+      const done = await attempt(this.work(batch));
+      this.reign.check();
+      const obstacle = done instanceof ObstacleError ? done.message : undefined;
+      if (obstacle !== undefined && obstacle !== this.obstacle)
+        this.reign.replica.log.warn({ to: this.to, reason: obstacle }, 'inodes cannot move yet');
+      this.obstacle = obstacle;
+      // A pass skips a busy inode, so one that was bound again meanwhile needs another.
+      const isLeft = batch.some(({ ino }) => this.reign.state.inode(ino)?.boundFor === this.to);
+      if (done === batch.length) this.setbacks = 0;
+      if (isLeft || obstacle !== undefined) this.retryLater();
+    } finally {
+      this.running--;
+      for (const { ino } of batch) this.busy.delete(ino);
+      this.finished.notify();
+    }
+  }
+
+  private retryLater(): void {
+    this.retry ??= this.reign.clock.after(Math.min(LONGEST_RETRY_MS, FIRST_RETRY_MS * 2 ** this.setbacks++), () => {
+      this.retry = undefined;
+      this.kick();
+    });
+  }
+}
