@@ -128,6 +128,14 @@ describe('the kernel driver, while another mount changes things', () => {
     expect(await errnoOf(fs.stat(join(here, 'e/g')))).toBe('ENOENT');
   });
 
+  test('renames a directory that it last saw under another parent, even one that is in use', async () => {
+    const [here, there] = await twoViews();
+    const script = `mkdir -p x/d y z; exec 3>x/d/open
+      mv "$THERE/x/d" "$THERE/y/d"; mv y/d z/d
+      mv "$THERE/z/d" "$THERE/y/d"; cd y; mv d ../z/d; cd ..; readlink /proc/self/fd/3`;
+    expect(await sh(script, { cwd: here, env: { THERE: there } })).toBe(`${here}/z/d/open\n`);
+  });
+
   test('keeps the working directory of a program whose parent directory changes', async () => {
     const [here, there] = await twoViews();
     const output = await sh('mkdir d; cd d; touch "$THERE/f"; /bin/pwd -P', { cwd: here, env: { THERE: there } });

@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { deferred } from '../../../runtime/index.js';
 import { Callers } from './callers.js';
 import { Coherence } from './coherence.js';
+import { Directories } from './directories.js';
 import { Pages } from './pages.js';
 import { Opcode } from './protocol.js';
 import { Request } from './request.js';
@@ -29,7 +30,7 @@ function setUp({ expireOnly = true } = {}) {
   };
   const callers = new Callers();
   const pages = new Pages({ read: async () => ({ parts: [Buffer.of(7)], dataVersion: 0 }) }, notifier, callers);
-  const coherence = new Coherence(notifier, callers, pages, { expireOnly });
+  const coherence = new Coherence(notifier, callers, pages, new Directories(notifier, async () => {}), { expireOnly });
   let unique = 0;
   const ask = (opcode, node, thread = THREAD) => {
     const request = Object.assign(new Request(new DataView(new ArrayBuffer(40))), { opcode, node, thread });

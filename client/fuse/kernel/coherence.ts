@@ -4,16 +4,16 @@
 // mount that is recalling the lease. So the recall does not wait for that. The kernel checks a directory's permissions
 // before it uses any name in it, and asks for its attributes first if they are invalid: invalidating those never
 // blocks, and holding back the answer bars the directory until its names are gone.
-import { constants } from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { FsError } from '../../../metadata/errno.js';
 import type { Attributes, KernelCache, Name } from '../../file-system.js';
 import { APPLY_MS, type Callers } from './callers.js';
+import type { Directories } from './directories.js';
 import { atMost, Expiries, type Expiry } from './expiries.js';
 import { Grants, MAX_CACHE_MS } from './grants.js';
 import type { Notifier } from './notifier.js';
 import type { Pages } from './pages.js';
-import type { Features } from './protocol.js';
+import { type Features, isDirectory } from './protocol.js';
 import type { Request } from './request.js';
 
 /** How long a recall waits for a better moment to bar a directory, or for the pages of mappings to go. */
@@ -35,6 +35,7 @@ export class Coherence implements KernelCache {
     private readonly notifier: Notifier,
     private readonly callers: Callers,
     private readonly pages: Pages,
+    private readonly directories: Directories,
     private readonly features: Pick<Features, 'expireOnly'>,
   ) {
     this.expiries = new Expiries(notifier, features.expireOnly);
@@ -43,7 +44,7 @@ export class Coherence implements KernelCache {
   /** What a GETATTR has to wait for, if anything. */
   barrier(request: Request): Promise<void> | undefined {
     const expiry = this.expiries.in(request.node);
-    return expiry?.isBarred ? this.waitOutside(request, expiry) : undefined;
+    return expiry?.isBarred ? this.waitOutside(request, expiry) : this.directories.barrier(request);
   }
 
   /** The time-out for the answer to a GETATTR, which the kernel itself discards if an invalidation overtakes it. */
@@ -64,7 +65,7 @@ export class Coherence implements KernelCache {
   /** The time-out for a name in the request's directory; `target` is undefined if the name is free. */
   grantName(request: Request, name: Name, target: Attributes | undefined, cacheMs: number, now: number): number {
     if (cacheMs <= 0 || this.expiries.in(request.node)) return 0;
-    if (!this.features.expireOnly && target && (target.mode & constants.S_IFMT) === constants.S_IFDIR) {
+    if (!this.features.expireOnly && target && isDirectory(target)) {
       return this.grantUnrevocableName(request, Math.min(cacheMs, UNREVOCABLE_MS), now);
     }
     const ms = Math.min(cacheMs, MAX_CACHE_MS);
@@ -158,7 +159,7 @@ export class Coherence implements KernelCache {
   }
 
   private attributesMs({ ino, cacheMs }: Attributes, now: number): number {
-    if (cacheMs <= 0 || this.expiries.in(ino)) return 0;
+    if (cacheMs <= 0 || this.expiries.in(ino) || this.directories.isVisiting(ino)) return 0;
     const ms = Math.min(cacheMs, MAX_CACHE_MS);
     return this.grants.addAttributes(ino, now + ms + APPLY_MS, now) ? ms : 0;
   }

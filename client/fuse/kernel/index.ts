@@ -1,5 +1,5 @@
 // The driver that speaks the protocol of linux/fuse.h itself.
-import { writeFile } from 'node:fs/promises';
+import { lstat, writeFile } from 'node:fs/promises';
 import { endianness } from 'node:os';
 import { type DriverOptions, DriverUnavailable, type FuseMount } from '../driver.js';
 import { fuseMountAt, unmountOwn } from '../mount-point.js';
@@ -10,7 +10,10 @@ import { Session } from './session.js';
 export async function mountWithKernelDriver(options: DriverOptions): Promise<FuseMount> {
   if (endianness() !== 'LE') throw new DriverUnavailable('the kernel driver runs only on little-endian machines');
   const { path, log } = options;
-  const session = new Session(await attach(options), options.fs, log);
+  const visit = async (inside: string): Promise<void> => {
+    await lstat(Buffer.concat([Buffer.from(path), Buffer.from(inside, 'latin1')])).catch(() => undefined);
+  };
+  const session = new Session(await attach(options), options.fs, visit, log);
   const device = (await fuseMountAt(path))?.device;
 
   const unmount = async (): Promise<void> => {

@@ -1,9 +1,8 @@
 // Requests about an inode's attributes, plain and extended.
-import { constants } from 'node:fs';
 import { ERRNO } from '../../../metadata/errno.js';
 import type { AttributeChanges, Time } from '../../file-system.js';
 import type { Context } from './context.js';
-import { SetattrFlag, SETXATTR_KILL_SGID, XattrFlag } from './protocol.js';
+import { isDirectory, SetattrFlag, SETXATTR_KILL_SGID, XattrFlag } from './protocol.js';
 import type { Arguments, Request } from './request.js';
 
 const ACCESS_ACL = 'system.posix_acl_access';
@@ -106,9 +105,8 @@ export class InodeOperations {
   private async unstatedChanges(request: Request): Promise<AttributeChanges> {
     const { fs, pages } = this.context;
     if (pages.of(request.node)?.writers) return { dropPrivileges: true };
-    const { mode, uid } = await fs.getattr(request.node);
-    const isDirectory = (mode & constants.S_IFMT) === constants.S_IFDIR;
-    return { dropPrivileges: !isDirectory && (request.uid === 0 || request.uid === uid) };
+    const attributes = await fs.getattr(request.node);
+    return { dropPrivileges: !isDirectory(attributes) && (request.uid === 0 || request.uid === attributes.uid) };
   }
 }
 

@@ -3,7 +3,7 @@ import { constants } from 'node:fs';
 import { FsError } from '../../../metadata/errno.js';
 import type { Name, NewInode } from '../../file-system.js';
 import type { Context } from './context.js';
-import { RenameFlag } from './protocol.js';
+import { isDirectory, RenameFlag } from './protocol.js';
 import { listedBytes, MAX_LISTING_BYTES } from './replies.js';
 import type { Request } from './request.js';
 
@@ -13,9 +13,10 @@ export class NameOperations {
   constructor(private readonly context: Context) {}
 
   async lookup(request: Request): Promise<void> {
-    const { fs, args, reply, coherence, pages } = this.context;
+    const { fs, args, reply, coherence, pages, directories } = this.context;
     const name = args.name(0);
     const { attributes, cacheMs } = await fs.lookup(request.node, name);
+    if (attributes && isDirectory(attributes)) directories.found(request, name, attributes.ino);
     const catchingUp = attributes && pages.show(request, attributes);
     if (catchingUp) {
       await catchingUp;
@@ -70,13 +71,14 @@ export class NameOperations {
   }
 
   async rename(request: Request, hasFlags: boolean): Promise<void> {
-    const { fs, args, reply, coherence } = this.context;
+    const { fs, args, reply, coherence, directories } = this.context;
     const newParent = args.u64(0);
     const mode = renameMode(hasFlags ? args.u32(8) : 0);
     const namesAt = hasFlags ? 16 : 8;
     const name = args.name(namesAt);
     const newName = args.name(namesAt + name.length + 1);
     await fs.rename(request.node, name, newParent, newName, mode);
+    directories.renamed(request.node, name, newParent, newName, mode === 'exchange');
     coherence.renamed(request.node, name, newParent, newName);
     if (mode === 'exchange') coherence.renamed(newParent, newName, request.node, name);
     reply.ok(request);
@@ -95,7 +97,7 @@ export class NameOperations {
   }
 
   async readdir(request: Request, plus: boolean): Promise<void> {
-    const { fs, args, reply, coherence, pages } = this.context;
+    const { fs, args, reply, coherence, pages, directories } = this.context;
     const room = Math.min(args.u32(16), MAX_LISTING_BYTES);
     const entries = await fs.readdir(args.u64(0), args.u64(8), Math.ceil(room / listedBytes(TYPICAL_NAME_BYTES, plus)));
     const now = performance.now();
@@ -107,6 +109,7 @@ export class NameOperations {
         // An entry that cannot be cached would only cost the kernel an inode, and be looked up all the same.
         // An open file's attributes may have to wait for its pages.
         const isUseful = attributes && cacheMs > 0 && name !== '.' && name !== '..' && !pages.of(entry.ino);
+        if (isUseful && isDirectory(attributes)) directories.place(entry.ino, request.node, name);
         used = isUseful
           ? reply.listAttributes(
               used,
@@ -122,8 +125,9 @@ export class NameOperations {
   }
 
   private async make(request: Request, name: Name, inode: NewInode): Promise<void> {
-    const { fs, reply, coherence } = this.context;
+    const { fs, reply, coherence, directories } = this.context;
     const { attributes, cacheMs } = await fs.make(request.node, name, inode);
+    if (isDirectory(attributes)) directories.place(attributes.ino, request.node, name);
     const now = performance.now();
     const nameMs = coherence.grantName(request, name, attributes, cacheMs, now);
     reply.entry(request, attributes, nameMs, coherence.grantEntryAttributes(request, attributes, now));

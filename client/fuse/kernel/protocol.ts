@@ -1,4 +1,5 @@
 // The numbers of linux/fuse.h that this driver uses.
+import { constants } from 'node:fs';
 
 export const MAJOR = 7;
 export const MINOR = 39;
@@ -114,6 +115,10 @@ export interface Features {
   /** The kernel leaves the clearing of setuid and setgid to us, and says when. */
   readonly killPrivileges: boolean;
   readonly extendedSetxattr: boolean;
+}
+
+export function isDirectory({ mode }: { mode: number }): boolean {
+  return (mode & constants.S_IFMT) === constants.S_IFDIR;
 }
 
 const TWO_TO_32 = 2 ** 32;

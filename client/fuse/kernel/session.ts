@@ -9,6 +9,7 @@ import { Coherence } from './coherence.js';
 import type { Context, Operation } from './context.js';
 import { DataOperations } from './data-operations.js';
 import { Device, type Receiver } from './device.js';
+import { Directories, type Visit } from './directories.js';
 import { InodeOperations } from './inode-operations.js';
 import { NameOperations } from './name-operations.js';
 import { DeviceNotifier } from './notifier.js';
@@ -37,6 +38,7 @@ export class Session implements Receiver {
   constructor(
     descriptor: number,
     private readonly fs: FileSystem,
+    private readonly visit: Visit,
     private readonly log: Logger,
   ) {
     this.device = new Device(descriptor);
@@ -138,7 +140,8 @@ export class Session implements Receiver {
     };
     const { fs, reply, notifier, log } = this;
     const pages = new Pages(fs, notifier, this.callers);
-    const coherence = new Coherence(notifier, this.callers, pages, features);
+    const directories = new Directories(notifier, this.visit);
+    const coherence = new Coherence(notifier, this.callers, pages, directories, features);
     this.operations = operationTable({
       fs,
       args,
@@ -148,6 +151,7 @@ export class Session implements Receiver {
       pages,
       notifier,
       callers: this.callers,
+      directories,
       log,
     });
     fs.attachKernelCache(coherence);
