@@ -16,6 +16,7 @@ const COMMANDS: Record<string, string> = {
   stats: "show a mount's counters",
   fsck: 'check the whole system; exit 1 on damage',
   gc: 'reclaim the space of deleted data now',
+  snapshot: 'create, list and delete snapshots',
   certificate: 'issue, list and revoke certificates',
   deploy: 'write files for systemd, Compose or Kubernetes',
 };

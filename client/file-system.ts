@@ -81,6 +81,8 @@ export type Handle = number;
 export interface Opened {
   readonly handle: Handle;
   readonly attributes: Attributes;
+  /** It is in a snapshot, so opening it for writing must fail with EROFS. */
+  readonly readOnly?: boolean;
 }
 
 export interface WriteOptions {

@@ -3,8 +3,8 @@ import { CHUNK_BYTES, chunksBetween, FsError, isInline, partitionOf } from '../m
 import { RefusedError, sleep, UserError } from '../runtime/index.js';
 import { DEFAULT_MOUNT_OPTIONS, type Counters, type MountOptions } from './context.js';
 import type { FileSystem } from './file-system.js';
-import { MountFileSystem } from './mount-file-system.js';
 import { Parts, type MountSetup } from './parts.js';
+import { FileSystemWithSnapshots, isInSnapshots } from './snapshots/index.js';
 
 const CONNECT_TIMEOUT_MS = 15_000;
 /** Once one partition has answered, the others get this long before the mount starts without them. */
@@ -41,9 +41,10 @@ export interface FileInfo {
 /** One mount of a cluster, without the kernel. */
 export class MountClient {
   readonly fs: FileSystem;
+  private readonly snapshots: FileSystemWithSnapshots;
 
   private constructor(readonly parts: Parts) {
-    this.fs = new MountFileSystem(parts);
+    this.fs = this.snapshots = new FileSystemWithSnapshots(parts);
   }
 
   /** Needs the global partition or one of the region's own. The others are reached when they are first used. */
@@ -99,6 +100,7 @@ export class MountClient {
   }
 
   async info(ino: number): Promise<FileInfo> {
+    if (isInSnapshots(ino)) throw new UserError('this is in a snapshot; ask about a live file');
     const { reader, context, sessions } = this.parts;
     const operation = this.parts.newOperation();
     const inode = await reader.inode(operation, ino);
@@ -157,5 +159,6 @@ export class MountClient {
     await sessions.close();
     waits.close();
     context.replicas.close();
+    this.snapshots.close();
   }
 }

@@ -22,7 +22,7 @@ const STATUS_TIMEOUT_MS = 1000;
 export class MountFileSystem implements api.FileSystem {
   private signal: AbortFlag | undefined;
 
-  constructor(private readonly parts: Parts) {}
+  constructor(protected readonly parts: Parts) {}
 
   attachKernelCache(cache: api.KernelCache): void {
     this.parts.context.kernel = cache;
@@ -296,12 +296,12 @@ export class MountFileSystem implements api.FileSystem {
     return ino === ROOT_INO ? this.parts.root.inode(operation) : this.parts.reader.inode(operation, ino);
   }
 
-  private callOn<T>(handle: api.Handle, work: (operation: Operation, file: OpenFile) => Promise<T>): Promise<T> {
+  protected callOn<T>(handle: api.Handle, work: (operation: Operation, file: OpenFile) => Promise<T>): Promise<T> {
     return this.call((operation) => work(operation, (operation.file = this.parts.context.openFiles.get(handle))));
   }
 
   /** Counts the call under the execution mode that it turned out to need. */
-  private async call<T>(work: (operation: Operation) => Promise<T>): Promise<T> {
+  protected async call<T>(work: (operation: Operation) => Promise<T>): Promise<T> {
     const { counters, options, runtime } = this.parts.context;
     const operation = new Operation(this.parts.waits, this.signal);
     const startedMs = options.observe ? runtime.clock.monotonicMs() : 0;

@@ -44,6 +44,10 @@ export class OpenFiles {
     return file;
   }
 
+  find(handle: Handle): OpenFile | undefined {
+    return this.byHandle.get(handle);
+  }
+
   get(handle: Handle): OpenFile {
     const file = this.byHandle.get(handle);
     if (!file) throw new FsError('EBADF');

@@ -1,6 +1,7 @@
 // Puts a real runtime together for a process that takes part in a cluster.
 import { LiveTopology, type Caller, type Logger, type Runtime } from '../runtime/index.js';
 import { createLogger, exitOnFatal, realClock, RealNetwork, realRandom } from '../runtime/real/index.js';
+import type { ClusterAccess } from './cut/index.js';
 import { ClusterFile } from './file/index.js';
 import { credentialsFor, type Identity } from './identity.js';
 
@@ -43,4 +44,8 @@ export async function asAdmin<T>(
   } finally {
     await joined.runtime.network.close();
   }
+}
+
+export function withAccess<T>(cluster: ClusterFile | string, work: (access: ClusterAccess) => Promise<T>): Promise<T> {
+  return asAdmin(cluster, ({ runtime, topology, identity }) => work({ runtime, topology, region: identity.region }));
 }

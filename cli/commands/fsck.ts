@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { fsck, type Finding, type FsckReport } from '../../cluster/fsck/index.js';
-import { asAdmin } from '../../cluster/join.js';
+import { withAccess } from '../../cluster/join.js';
 import { counted, print, printable, printJson } from '../output.js';
 import { withProgress } from '../progress.js';
 
@@ -26,10 +26,8 @@ export function define(command: Command): void {
     .option('--quick', 'ask only whether each block is there, and read none')
     .option('--json')
     .action(async (path: string, { quick, json }: { quick?: boolean; json?: boolean }) => {
-      const report = await asAdmin(path, ({ runtime, topology, identity }) =>
-        withProgress('checking', 'inodes and blocks', (progress) =>
-          fsck({ runtime, topology, region: identity.region }, { quick, progress }),
-        ),
+      const report = await withAccess(path, (access) =>
+        withProgress('checking', 'inodes and blocks', (progress) => fsck(access, { quick, progress })),
       );
       if (json) printJson(report);
       else printReport(report);

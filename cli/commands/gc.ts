@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { collectGarbage } from '../../cluster/gc/index.js';
-import { asAdmin } from '../../cluster/join.js';
+import { withAccess } from '../../cluster/join.js';
 import { UserError } from '../../runtime/errors.js';
 import { counted, formatBytes, print, printJson, tell } from '../output.js';
 import { withProgress } from '../progress.js';
@@ -10,10 +10,8 @@ export function define(command: Command): void {
     .argument('<CLUSTER>', 'the cluster file')
     .option('--json')
     .action(async (path: string, { json }: { json?: boolean }) => {
-      const report = await asAdmin(path, ({ runtime, topology, identity }) =>
-        withProgress('collecting', 'steps', (progress) =>
-          collectGarbage({ runtime, topology, region: identity.region }, progress),
-        ),
+      const report = await withAccess(path, (access) =>
+        withProgress('collecting', 'steps', (progress) => collectGarbage(access, progress)),
       );
       report.warnings.forEach(tell);
       if (json) printJson(report);

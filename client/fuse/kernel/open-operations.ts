@@ -17,7 +17,11 @@ export class OpenOperations {
   async open(request: Request): Promise<void> {
     const { fs, args, reply } = this.context;
     const flags = args.u32(0);
-    const { handle, attributes } = await fs.open(request.node);
+    const { handle, attributes, readOnly } = await fs.open(request.node);
+    if (readOnly && (flags & O_ACCMODE) !== O_RDONLY) {
+      await fs.release(handle);
+      throw new FsError('EROFS');
+    }
     const caching = this.register(handle, attributes, flags);
     if (!reply.opened(request, handle, caching)) await this.close(request.node, handle, flags);
   }

@@ -1,0 +1,86 @@
+import { BlockError } from '../../datastore/index.js';
+import { CHUNK_BYTES, chunkAt, chunksBetween, endOf, FsError, inoOf, partitionOf } from '../../metadata/index.js';
+import type { MountContext } from '../context.js';
+import type { FileReads } from '../data/file-reads.js';
+import { ReadAhead } from '../data/read-ahead.js';
+import type { OpenFile } from '../open-files.js';
+import type { Operation } from '../operation.js';
+import type { Catalog } from './catalog.js';
+import type { Frozen, SnapshotReader } from './snapshot-reader.js';
+
+const MAX_EXTENTS_AHEAD = 256;
+
+/** The bytes of files in snapshots. */
+export class SnapshotFiles {
+  constructor(
+    private readonly context: MountContext,
+    private readonly catalog: Catalog,
+    private readonly reader: SnapshotReader,
+    private readonly reads: FileReads,
+  ) {}
+
+  async read(operation: Operation, handle: OpenFile, file: Frozen, offset: number, length: number): Promise<Buffer[]> {
+    const end = Math.min(offset + length, file.inode.size);
+    if (offset >= end) return [];
+    const extents = await this.reader.extents(operation, file, offset, end);
+    // Only the partition matters to `bytesOf`, and the live file may be elsewhere by now.
+    const inPartition = inoOf(file.partition, 0);
+    for (let failures = 0; ; await operation.pause(++failures)) {
+      try {
+        const parts = this.reads.bytesOf(operation, inPartition, extents, offset, end);
+        if (failures === 0) this.readAhead(operation, handle, file, offset, end).catch(() => undefined);
+        return await parts;
+      } catch (error) {
+        if (!(error instanceof BlockError)) throw error;
+        if (error.reason === 'unreachable') continue;
+        await this.catalog.refresh(operation);
+        if (this.catalog.at(file.snapshot.slot) !== file.snapshot) throw new FsError('ESTALE');
+        // A block that was following its file may have slipped between two looks.
+        if (failures === 0) continue;
+        this.context.runtime.log.error(
+          { ino: file.inode.ino, offset, reason: error.message },
+          'a block has no good copy',
+        );
+        throw new FsError('EIO', error.message);
+      }
+    }
+  }
+
+  async seek(operation: Operation, file: Frozen, offset: number, whence: 'data' | 'hole'): Promise<number> {
+    const { size, chunkRuns } = file.inode;
+    if (offset >= size) throw new FsError('ENXIO');
+    let at = offset;
+    for (const index of chunksBetween(chunkRuns, chunkAt(offset), Infinity)) {
+      if (whence === 'hole' && at < index * CHUNK_BYTES) break;
+      for (const extent of await this.reader.chunk(operation, file, index)) {
+        if (endOf(extent) <= at) continue;
+        if (whence === 'data') return Math.max(at, extent.offset);
+        if (extent.offset > at) return at;
+        at = endOf(extent);
+      }
+    }
+    if (whence === 'data') throw new FsError('ENXIO');
+    return at;
+  }
+
+  private async readAhead(
+    operation: Operation,
+    handle: OpenFile,
+    file: Frozen,
+    start: number,
+    end: number,
+  ): Promise<void> {
+    const { blockCache, topology, options } = this.context;
+    const ahead = (handle.readAhead ??= new ReadAhead()).advance(start, end, blockCache.roundTripMs);
+    if (!ahead || !options.cache || ahead.start >= file.inode.size) return;
+    const { regions } = partitionOf(topology.current, file.partition);
+    for (const index of chunksBetween(file.inode.chunkRuns, chunkAt(ahead.start), chunkAt(ahead.end - 1))) {
+      const extents = await this.reader.chunk(operation, file, index);
+      const wanted = extents.filter(
+        (extent) => extent.block && endOf(extent) > ahead.start && extent.offset < ahead.end,
+      );
+      for (const { block, blockOffset, length } of wanted.slice(0, MAX_EXTENTS_AHEAD))
+        blockCache.prefetch(block, blockOffset, blockOffset + length, regions);
+    }
+  }
+}
