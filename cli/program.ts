@@ -14,6 +14,7 @@ const COMMANDS: Record<string, string> = {
   status: 'show nodes, partitions and mounts; exit 1 unless all is healthy',
   info: 'show where a file or directory is kept',
   stats: "show a mount's counters",
+  place: 'move a subtree to a partition while it is in use, or suggest such moves',
   fsck: 'check the whole system; exit 1 on damage',
   gc: 'reclaim the space of deleted data now',
   snapshot: 'create, list and delete snapshots',

@@ -10,6 +10,7 @@ import { join, type Joined } from './join.js';
 import { serveProbes } from './monitoring/endpoint.js';
 import { checkMountPoint } from './mount-point.js';
 import type { MountSettings } from './mount-settings.js';
+import { placementHandlers } from './placement/for-mount.js';
 
 const CONNECT_LIMIT_MS = 10_000;
 /** Once a flush has failed or is not to be waited for, leaving the cluster gets only this long. */
@@ -75,6 +76,7 @@ export class MountProcess {
   private readonly closed: Promise<void>;
   private control: ControlServer | undefined;
   private hasty = false;
+  private readonly gone = { aborted: false };
 
   private constructor(
     private readonly joined: Joined,
@@ -83,7 +85,10 @@ export class MountProcess {
     private readonly entry: MountEntry,
   ) {
     this.closed = fuse.closed.then(() => this.close());
-    this.ended = this.closed.finally(() => this.control?.close());
+    this.ended = this.closed.finally(() => {
+      this.gone.aborted = true;
+      return this.control?.close();
+    });
     this.ended.catch(() => undefined);
   }
 
@@ -127,6 +132,7 @@ export class MountProcess {
     return {
       stats: () => this.client.stats(),
       info: ({ ino }) => this.client.info(ino),
+      ...placementHandlers(this.client, this.gone),
       unmount: ({ path, force }) => this.unmount(path, force),
     };
   }

@@ -40,6 +40,7 @@ export async function startNodeProcess(cluster: ClusterFile, spec: NodeDescripti
     runtime: { ...runtime, node: name, disk: await openDisk(data.path) },
     topology,
     protocol: cluster.protocol,
+    autoPlaceMs: cluster.description.autoPlace,
     metadata: { leaseMs: lease, rootOwner: owner },
     blocks: { bucket, capacityBytes: spec.capacity },
   });

@@ -5,6 +5,7 @@ import { MetadataServer, type MetadataServerOptions } from '../metadata/index.js
 import { invariant, serve, type Listener, type LiveTopology, type NodeRuntime } from '../runtime/index.js';
 import { Collector } from './gc/index.js';
 import { STATUS_SERVICE, whyNotReady, type NodeStatus } from './monitoring/node-status.js';
+import { AutoPlacer } from './placement/index.js';
 
 export interface NodeOptions {
   readonly runtime: NodeRuntime;
@@ -12,12 +13,15 @@ export interface NodeOptions {
   readonly protocol: Protocol;
   readonly metadata?: Partial<MetadataServerOptions>;
   readonly blocks?: Partial<BlockServerOptions>;
+  /** How often the planner's moves are considered. Without it they are never applied. */
+  readonly autoPlaceMs?: number;
 }
 
 export class ClusterNode {
   private readonly startedMs: number;
   private readonly statusListener: Listener;
   private readonly collector: Collector;
+  private readonly placer: AutoPlacer | undefined;
   private stopping = false;
 
   private constructor(
@@ -29,6 +33,10 @@ export class ClusterNode {
     this.startedMs = options.runtime.clock.monotonicMs();
     this.statusListener = serve(options.runtime, STATUS_SERVICE, () => this.status());
     this.collector = new Collector(options.runtime, options.topology, metadata);
+    const { runtime, topology, autoPlaceMs } = options;
+    const access = { runtime, topology, region: topology.regionOf(runtime.node) ?? '' };
+    const leadsRoot = (): boolean => metadata.replicas.get(0)?.primary?.isLeading === true;
+    this.placer = autoPlaceMs === undefined ? undefined : new AutoPlacer(access, autoPlaceMs, leadsRoot);
   }
 
   static async start(options: NodeOptions): Promise<ClusterNode> {
@@ -62,6 +70,7 @@ export class ClusterNode {
     if (handOver) await this.metadata.handOver();
     this.statusListener.close();
     this.collector.stop();
+    this.placer?.stop();
     await this.metadata.stop();
     this.blocks.close();
     await this.blockServer.stop();

@@ -22,6 +22,7 @@ const COMMENTS: Record<keyof Description, string> = {
     ' "regions" keep its blocks. The list and its order are fixed once a node has started.',
   rules:
     'What is created at a path, and all below it, belongs to a partition:\n   - { path: /home/team, partition: NAME }',
+  autoPlace: 'How often to consider moving subtrees to the regions that use them.',
   wan: 'Emulated delays between regions, for trials on one machine.',
 };
 
@@ -40,6 +41,7 @@ export function renderClusterFile(description: Description): string {
     nodes: nodes.map(sized),
     partitions: partitions.map((each) => ({ ...each, directory: each.directory && `/${each.directory}` })),
     rules,
+    autoPlace: description.autoPlace && formatDuration(description.autoPlace),
     wan: wan?.map(({ between, roundTrip }) => ({ between, roundTrip: formatDuration(roundTrip) })),
   };
   const document = new Document(Object.fromEntries(Object.keys(COMMENTS).map((key) => [key, written[key]])), {

@@ -140,6 +140,7 @@ export const schema = mapping({
   nodes: list(node),
   partitions: list(partition),
   rules: z.optional(list(rule)),
+  autoPlace: z.optional(duration(1000, 86_400_000, '1s to 1d')),
   wan: z.optional(list(mapping({ between: list(name), roundTrip: duration(0, 10_000, '0ms to 10s') }))),
 });
 

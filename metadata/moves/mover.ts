@@ -16,6 +16,7 @@ import { Journals } from './journals.js';
 import { Lane } from './lane.js';
 import { ObstacleError, Primaries } from './primaries.js';
 import { Shipment } from './shipment.js';
+import { Usage } from './usage.js';
 
 const MAX_INODES_IN_STEP = 4096;
 
@@ -32,6 +33,7 @@ export const NOT_LEADING: MoveReply = {
 export class Mover {
   readonly holders: Holders;
   readonly formerHomes: FormerHomes;
+  readonly usage: Usage;
   private readonly context: MoveContext;
   private readonly endings: Endings;
   private readonly lanes = new Map<number, Lane>();
@@ -54,6 +56,7 @@ export class Mover {
       holders: this.holders,
       journals,
     };
+    this.usage = new Usage(reign);
     this.endings = new Endings(this.context);
     this.formerHomes = new FormerHomes(this.context);
   }
@@ -100,6 +103,8 @@ export class Mover {
       }
       case 'survey':
         return { sightings: request.inos.slice(0, MAX_INODES_IN_STEP).map((ino) => sightingOf(state, ino)) };
+      case 'usage':
+        return { usage: this.usage.report() };
       case 'inquire':
         return { known: request.id.number > state.header.transfers || state.transfers.get(request.id) !== undefined };
       case 'askMounts':

@@ -64,6 +64,7 @@ export class Conversation {
         return reign.spawn(() => this.renew(mount, message));
       case 'ask':
         this.asksInProgress++;
+        mover.usage.asked(mount.session, message.request);
         return reign.spawn(() => requests.answer(this, mount, message).finally(() => this.asksInProgress--));
       case 'batch':
         if (this.caller.readOnly) throw new MalformedError('a read-only caller sent a batch');
@@ -72,6 +73,7 @@ export class Conversation {
         return commands.writeBack(mount, message);
       case 'submit':
         this.checkSubmission(message.submission, mount, bytes);
+        mover.usage.submitted(mount.session, message.submission);
         return commands.submit(mount, message);
       case 'release':
         this.releases++;

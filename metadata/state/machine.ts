@@ -42,7 +42,7 @@ export type Applied =
   | { readonly kind: 'opened'; readonly session: number; readonly serial: number }
   | { readonly kind: 'reserved'; readonly serial: number }
   | { readonly kind: 'closed'; readonly session: number }
-  | { readonly kind: 'committed'; readonly session: number; readonly seq: number }
+  | { readonly kind: 'committed'; readonly session: number; readonly seq: number; readonly commands: Command[] }
   | { readonly kind: 'settled'; readonly part: Part; readonly outcome: Outcome }
   | ({ readonly kind: 'moved' } & Moved)
   /** Its footprint is in doubt. The primary orders it again later. */
@@ -153,8 +153,10 @@ export class StateMachine {
     const session = state.sessions.get(batch.session);
     if (!session || batch.seq !== session.lastBatch + 1) return NOTHING;
     state.dependOn(batch.vector);
+    let commands: Command[] = [];
     const { verdict, errno } = this.attempt(() => {
-      for (const command of Commands.decode(batch.commands).all) this.run(command);
+      commands = Commands.decode(batch.commands).all;
+      for (const command of commands) this.run(command);
       return outcomeOf(new Effects(state));
     });
     if (verdict !== 'done') {
@@ -164,7 +166,7 @@ export class StateMachine {
       return { kind: 'closed', session: session.id };
     }
     state.sessions.put({ ...session, lastBatch: batch.seq });
-    return { kind: 'committed', session: session.id, seq: batch.seq };
+    return { kind: 'committed', session: session.id, seq: batch.seq, commands };
   }
 
   private submission(submission: Submission): Applied {

@@ -1,0 +1,105 @@
+import {
+  birthplaceOf,
+  DOT_SLOTS,
+  ObstacleError,
+  partitionOf,
+  Primaries,
+  REPLICA_SERVICE,
+  replicasNear,
+  type ReplicaCaller,
+} from '../../metadata/index.js';
+import type { Sighting } from '../../proto/generated/moves.js';
+import type { Facts, Query } from '../../proto/generated/session.js';
+import { RpcClient, sleep, type LiveTopology, type Runtime } from '../../runtime/index.js';
+
+const PEEK_TIMEOUT_MS = 2000;
+/** An inode that is still being redirected after this many hops is between two partitions. */
+const MAX_HOPS = 6;
+const TRIES_IN_TRANSIT = 20;
+const TRANSIT_MS = 100;
+
+export interface Access {
+  readonly runtime: Runtime;
+  readonly topology: LiveTopology;
+  /** Where the caller is. */
+  readonly region: string;
+}
+
+export interface Found extends Sighting {
+  readonly bindings: number;
+  readonly home: number;
+  /** Where that partition's log was. */
+  readonly position: number;
+}
+
+/** Looks at the namespace from outside any session, so it takes no lease from anybody. Rejects with `ObstacleError`. */
+export class Finder {
+  readonly primaries: Primaries;
+  private readonly replicas: ReplicaCaller;
+
+  constructor(private readonly access: Access) {
+    this.primaries = new Primaries(access.runtime, access.topology);
+    this.replicas = new RpcClient(access.runtime, REPLICA_SERVICE);
+  }
+
+  /** Leaves out the inodes that no longer exist. A good `guess` saves asking where they were born. */
+  async findAll(inos: readonly number[], guess: number): Promise<{ found: Found[]; inTransit: number[] }> {
+    const found: Found[] = [];
+    let asking = new Map(inos.length > 0 ? [[guess, [...inos]]] : []);
+    for (let hops = 0; hops < MAX_HOPS && asking.size > 0; hops++) {
+      const next = new Map<number, number[]>();
+      const surveys = [...asking].map(async ([home, asked]) => {
+        const { sightings, position } = await this.primaries.call(home, { kind: 'survey', inos: asked });
+        for (const sighting of sightings) {
+          const { ino, bindings, movedTo } = sighting;
+          if (bindings !== undefined) found.push({ ...sighting, bindings, home, position });
+          else if (movedTo !== undefined || home !== birthplaceOf(ino)) {
+            const elsewhere = movedTo ?? birthplaceOf(ino);
+            if (!next.get(elsewhere)?.push(ino)) next.set(elsewhere, [ino]);
+          }
+        }
+      });
+      await Promise.all(surveys);
+      asking = next;
+    }
+    return { found, inTransit: [...asking.values()].flat() };
+  }
+
+  async find(ino: number, guess: number): Promise<Found | undefined> {
+    for (let tries = 0; tries < TRIES_IN_TRANSIT; tries++) {
+      const { found, inTransit } = await this.findAll([ino], guess);
+      if (inTransit.length === 0) return found[0];
+      await sleep(this.access.runtime.clock, TRANSIT_MS);
+    }
+    throw new ObstacleError('an inode is between two partitions');
+  }
+
+  /** From the nearest replica that has reached `minPosition`. */
+  async peek(partition: number, query: Query, minPosition: number): Promise<Facts> {
+    const { topology, region } = this.access;
+    for (const node of replicasNear(topology.current, partition, region)) {
+      const call = this.replicas.call(node, { partition, peek: { query, minPosition } }, PEEK_TIMEOUT_MS);
+      const facts = (await call.catch(() => undefined))?.facts;
+      if (facts) return facts;
+    }
+    throw new ObstacleError(`partition "${partitionOf(topology.current, partition).name}" is out of reach`);
+  }
+
+  page({ ino, home, position }: Found, afterSlot = DOT_SLOTS): Promise<Facts> {
+    return this.peek(home, { kind: 'list', ino, afterSlot }, position);
+  }
+
+  close(): void {
+    this.primaries.close();
+    this.replicas.close();
+  }
+}
+
+export async function withFinder<T>(access: Access, work: (finder: Finder) => Promise<T>): Promise<T> {
+  const finder = new Finder(access);
+  try {
+    return await work(finder);
+  } finally {
+    finder.close();
+  }
+}
