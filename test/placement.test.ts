@@ -28,7 +28,7 @@ test('a compile and a locked SQLite writer run through moves with no error', asy
   const rival = () => cluster.sh("sqlite3 b/eu/work/db 'select count(*) from t' 2>&1 || true");
   const running = Promise.all([cluster.sh(COMPILE), cluster.sh(WRITE)]);
   const moving = async () => {
-    await until('the writer has its lock', async () => (await cluster.sh('cat a/eu/work/db 2>&1 | wc -c')) > 40_000);
+    await until('the writer has its lock', async () => (await cluster.sh('stat -c %s a/eu/work/db || true')) > 40_000);
     for (const partition of ['us', 'global']) {
       const before = await builds();
       expect(succeeded(await place('a/eu/work', partition))).toContain(`is pinned to ${partition}`);
