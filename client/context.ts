@@ -1,5 +1,7 @@
 import type { Blocks, Placement } from '../datastore/index.js';
 import { partitionOf, type ReplicaCaller } from '../metadata/index.js';
+import type { Command } from '../proto/generated/namespace.js';
+import type { Part } from '../proto/generated/partition.js';
 import type { LiveTopology, Runtime, Topology } from '../runtime/index.js';
 import type { BlockCache } from './data/block-cache.js';
 import type { KernelCache } from './file-system.js';
@@ -19,6 +21,14 @@ export interface MountOptions {
   readonly giveUpMs: number;
   /** Told how long each call took. */
   readonly observe?: (mode: ExecutionMode, elapsedMs: number) => void;
+  /** Told of each command as it sets out, with the signal of its call. The simulation follows it from there. */
+  readonly trace?: (signal: object | undefined, command: Command, carrier: Carrier) => void;
+}
+
+/** The batch that writes a command back, or its identity in each partition that it is sent to. */
+export interface Carrier {
+  readonly kind: 'batch' | 'submission';
+  readonly parts: readonly Pick<Part, 'partition' | 'session' | 'seq'>[];
 }
 
 export const DEFAULT_MOUNT_OPTIONS: MountOptions = {

@@ -139,6 +139,10 @@ export class LocalCommands {
     counters.writtenBack++;
     const batch = session.writeBack.add(command, effects, touched, data);
     session.cache.apply(effects, touched, batch);
+    options.trace?.(operation.signal, command, {
+      kind: 'batch',
+      parts: [{ partition: session.partition, session: session.id, seq: batch }],
+    });
     return options.sync ? this.makeDurable(operation, session, batch).then(() => outcome) : outcome;
   }
 

@@ -110,7 +110,8 @@ export class Reader {
       },
       fromFacts: ({ entries: [entry], children: [child] }) => {
         this.lastEntries.set(`${parent}/${name}`, { entry, inode: undefined });
-        return { entry, inode: child };
+        // The child may be leased, and changed in the cache, although its directory is not.
+        return { entry, inode: child && (this.cached(child.ino)?.inode ?? child) };
       },
     });
     if (!named) throw new FsError('ENOENT');

@@ -87,6 +87,7 @@ export class RemoteCommands {
       const submission = { command, parts, vector: [...this.context.vector] };
       const transmit = (): void => this.transmit(destinations, submission);
       const outcomes = destinations.map(({ session, inos }) => session.submissions.track(submission, inos, transmit));
+      this.context.options.trace?.(operation.signal, command, { kind: 'submission', parts });
       transmit();
       if (parts.length > 1) this.keepSending(destinations, submission, FIRST_RESEND_MS);
       return { command, outcomes };

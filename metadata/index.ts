@@ -6,6 +6,6 @@ export { ENTRIES_IN_PAGE, MAX_CHUNKS_IN_QUERY, MAX_HEADS_IN_QUERY } from './quer
 export { MetadataServer, type MetadataServerOptions } from './server.js';
 export type { Replica } from './replica.js';
 export * from './services.js';
-export { MAX_SERIALS_RESERVED, SERIALS_WITH_SESSION } from './state/machine.js';
+export { MAX_SERIALS_RESERVED, SERIALS_WITH_SESSION, type Applied } from './state/machine.js';
 export { MAX_SEQ_SPAN } from './state/session-table.js';
 export type { ReplicaStatus } from '../proto/generated/session.js';

@@ -1,4 +1,11 @@
-import { createMember, type Delivery, type Group, type Member, type Protocol } from '../multicast/index.js';
+import {
+  createMember,
+  type Delivery,
+  type Group,
+  type Member,
+  type PrimCastTuning,
+  type Protocol,
+} from '../multicast/index.js';
 import { LogRecord, Submission, type Part } from '../proto/generated/partition.js';
 import type { IntentCall, IntentReply } from '../proto/generated/peer.js';
 import type { Facts, Peek, ReplicaStatus } from '../proto/generated/session.js';
@@ -20,7 +27,7 @@ import { Queries } from './queries.js';
 import { partitionOf } from './services.js';
 import { StateStores } from './state-stores.js';
 import { CURSOR, HEADER } from './state/keys.js';
-import { StateMachine } from './state/machine.js';
+import { StateMachine, type Applied } from './state/machine.js';
 import { PartitionState } from './state/partition-state.js';
 import { Views } from './upkeep/views.js';
 
@@ -38,6 +45,9 @@ export interface ReplicaOptions {
   readonly leaseMs: number;
   /** Who owns `/` and the regions' directories when they are first made. */
   readonly rootOwner: { readonly uid: number; readonly gid: number };
+  readonly primcast?: Partial<PrimCastTuning>;
+  /** Told of each step as this replica applies it. */
+  readonly trace?: (replica: Replica, nonce: number, applied: Applied) => void;
 }
 
 export function groupsOf(topology: Topology): Group[] {
@@ -89,6 +99,7 @@ export class Replica {
     this.member = createMember(protocol, {
       runtime,
       group: this.name,
+      primcast: options.primcast,
       groups: groupsOf(topology.current),
       regionOf: (node) => topology.regionOf(node) ?? '',
       application: {
@@ -231,6 +242,7 @@ export class Replica {
     if (step.kind !== 'takeover' && reign !== this.state.header.reign) return;
     const applied = this.loaded.machine.apply(step);
     if (step.kind === 'upkeep' && step.chore.kind === 'openView') this.views.add(step.chore.view, this.state.view());
+    this.options.trace?.(this, nonce, applied);
     this.inbox.sweep();
     this.primary?.applied(nonce, applied);
     // A takeover that an earlier primary sent can arrive after ours.

@@ -1,0 +1,122 @@
+// The real servers and mounts, on simulated machines.
+import { MountClient, type MountOptions } from '../client/index.js';
+import { BlockClient, BlockServer } from '../datastore/index.js';
+import { MetadataServer, type Replica } from '../metadata/index.js';
+import { LiveTopology, UserError, type NodeRuntime, type Role, type Topology } from '../runtime/index.js';
+import { Call } from './history.js';
+import { Kernel } from './kernel.js';
+import type { MountPlan } from './plan.js';
+import type { World } from './world.js';
+
+export interface SimulatedNode {
+  readonly runtime: NodeRuntime;
+  readonly topology: LiveTopology;
+  readonly blocks: BlockServer;
+  readonly metadata: MetadataServer;
+}
+
+export interface SimulatedMount {
+  readonly name: string;
+  /** Its place in the plan. A mount that crashes is followed by another in the same slot. */
+  readonly slot: number;
+  readonly runtime: NodeRuntime;
+  readonly client: MountClient;
+  readonly kernel: Kernel;
+  readonly isAlive: boolean;
+}
+
+const trace: MountOptions['trace'] = (signal, command, carrier) => {
+  if (signal instanceof Call) signal.sent = { command, carrier };
+};
+
+export class Cluster {
+  /** The nodes that have started and not crashed since. */
+  readonly nodes = new Map<string, SimulatedNode>();
+  /** Every mount that has started, dead or alive. */
+  readonly mounts: SimulatedMount[] = [];
+  /** What a process that starts now is told. */
+  topology: Topology;
+  private readonly regions = new Map<string, string>();
+
+  constructor(private readonly world: World) {
+    this.topology = world.plan.topology;
+  }
+
+  get nodeNames(): string[] {
+    return this.topology.nodes.map(({ name }) => name);
+  }
+
+  get liveMounts(): SimulatedMount[] {
+    return this.mounts.filter(({ isAlive }) => isAlive);
+  }
+
+  regionOf(process: string): string | undefined {
+    return this.regions.get(process) ?? this.topology.nodes.find(({ name }) => name === process)?.region;
+  }
+
+  replicasOf(partition: number): Replica[] {
+    return [...this.nodes.values()].flatMap(({ metadata }) => metadata.replicas.get(partition) ?? []);
+  }
+
+  primaryOf(partition: number): Replica | undefined {
+    const leading = this.replicasOf(partition).filter(({ primary }) => primary?.isLeading);
+    return leading.sort((a, b) => b.state.header.reign - a.state.header.reign)[0];
+  }
+
+  /** A process of any kind, such as an administrator's command. */
+  spawn(name: string, region: string, role: Role): { runtime: NodeRuntime; topology: LiveTopology } {
+    this.regions.set(name, region);
+    return { runtime: this.world.sim.spawn(name, { region, role }), topology: new LiveTopology(this.topology) };
+  }
+
+  /** Does nothing if the node runs. */
+  startNode(name: string): void {
+    const { sim, plan, ledger, extensions } = this.world;
+    if (sim.isAlive(name)) return;
+    const { runtime, topology } = this.spawn(name, this.regionOf(name) as string, 'node');
+    const start = async (): Promise<void> => {
+      const blocks = await BlockServer.start({ runtime, topology, ...plan.blockOptions });
+      const { protocol, leaseMs, metadataOptions } = plan;
+      const options = { runtime, topology, protocol, leaseMs, trace: ledger.record, ...metadataOptions };
+      const node = { runtime, topology, blocks, metadata: await MetadataServer.start(options) };
+      this.nodes.set(name, node);
+      for (const extension of extensions) await extension.nodeStarted?.(this.world, node);
+    };
+    start().catch((error: unknown) => runtime.fatal(error));
+  }
+
+  crash(name: string, options?: Parameters<World['sim']['crash']>[1]): void {
+    this.world.sim.crash(name, options);
+    this.nodes.delete(name);
+  }
+
+  /** Undefined if the cluster is out of reach. */
+  async mount(slot: number, { region, options }: MountPlan): Promise<SimulatedMount | undefined> {
+    const { sim, history, extensions } = this.world;
+    const name = `${region}-m${slot}.${this.world.unique()}`;
+    const { runtime, topology } = this.spawn(name, region, 'mount');
+    const blocks = new BlockClient({ runtime, topology, region });
+    let client: MountClient;
+    try {
+      client = await MountClient.open({ runtime, topology, region, blocks, options: { ...options, trace } });
+    } catch (error) {
+      if (!(error instanceof UserError)) throw error;
+      sim.crash(name);
+      return undefined;
+    }
+    const kernel = new Kernel({ id: client.parts.context.id, name, options }, client.fs, runtime.clock, history);
+    const mount = {
+      name,
+      slot,
+      runtime,
+      client,
+      kernel,
+      get isAlive() {
+        return sim.isAlive(name);
+      },
+    };
+    this.mounts.push(mount);
+    for (const extension of extensions) extension.mountStarted?.(this.world, mount);
+    return mount;
+  }
+}

@@ -1,0 +1,20 @@
+// Features beyond the plain file system join the simulation here.
+import type { SeededRandom } from '../runtime/simulated/index.js';
+import type { SimulatedMount, SimulatedNode } from './cluster.js';
+import type { Plan } from './plan.js';
+import type { World } from './world.js';
+
+export interface Extension {
+  /** Changes the cluster or the workload before anything starts. */
+  plan?(plan: Plan): void;
+  /** After each start of a node. */
+  nodeStarted?(world: World, node: SimulatedNode): void | Promise<void>;
+  mountStarted?(world: World, mount: SimulatedMount): void;
+  /** Runs beside the callers and the faults. It must end once `world.isBusy` is false and the cluster has healed. */
+  run?(world: World): Promise<void>;
+  /** On the healed cluster, after the last reading of every file. Throws `Violation`. */
+  check?(world: World): void | Promise<void>;
+}
+
+/** Each is asked once for each seed, with a random stream of its own, and returns undefined to stay out of that run. */
+export const EXTENSIONS: Record<string, (random: SeededRandom) => Extension | undefined> = {};

@@ -1,0 +1,168 @@
+// What goes wrong. Each fault returns the function that ends it.
+import type { SeededRandom } from '../runtime/simulated/index.js';
+import type { World } from './world.js';
+
+type Mend = (() => void) | void;
+
+/** Clocks stay within this share of true time, so that any two are less than 10% apart. */
+const MAX_DRIFT = 0.047;
+
+export class Faults {
+  /** A node's data has been thrown away. Blocks have two copies to begin with, so a second wipe could lose some. */
+  hasWiped = false;
+  private readonly mends = new Set<() => void>();
+
+  constructor(
+    readonly world: World,
+    readonly random: SeededRandom,
+  ) {}
+
+  /** Strikes at random moments of the busy time. Short faults and ones that outlast a lease are both common. */
+  schedule(): void {
+    const { world, random } = this;
+    const { plan, sim } = world;
+    for (let count = 0; count < plan.faultCount; count++) {
+      sim.after(random.between(0, plan.durationMs), () => {
+        const mend = FAULTS[random.pick(plan.faults)](this);
+        if (!mend) return;
+        this.mends.add(mend);
+        const lastsMs = random.between(0, random.pick([100, 1500, 2 * plan.leaseMs, 2 * plan.leaseMs]));
+        sim.after(lastsMs, () => this.mends.delete(mend) && mend());
+      });
+    }
+  }
+
+  mendAll(): void {
+    const { cluster } = this.world;
+    for (const mend of this.mends) mend();
+    this.mends.clear();
+    for (const name of cluster.nodeNames) cluster.startNode(name);
+  }
+
+  /** Half the time, a primary. */
+  node(): string {
+    const { cluster } = this.world;
+    const primary = cluster.primaryOf(this.random.pick(cluster.topology.partitions).id);
+    return primary && this.random.chance(0.5) ? primary.options.runtime.node : this.random.pick(cluster.nodeNames);
+  }
+
+  mount(): string | undefined {
+    return this.random.shuffled(this.world.cluster.liveMounts)[0]?.name;
+  }
+
+  process(): string {
+    return (this.random.chance(0.5) && this.mount()) || this.node();
+  }
+
+  processes(): string[] {
+    const { cluster } = this.world;
+    return [...cluster.nodeNames, ...cluster.liveMounts.map(({ name }) => name)];
+  }
+
+  region(): string[] {
+    const { cluster } = this.world;
+    const region = this.random.pick(cluster.topology.regions);
+    return this.processes().filter((name) => cluster.regionOf(name) === region);
+  }
+
+  /** Mounts come back by themselves. */
+  crash(names: readonly string[], silent: boolean): Mend {
+    const { cluster } = this.world;
+    for (const name of names) cluster.crash(name, { silent });
+    return () => cluster.nodeNames.forEach((name) => names.includes(name) && cluster.startNode(name));
+  }
+
+  cut(from: readonly string[], to: readonly string[], bothWays: boolean): Mend {
+    const { network } = this.world.sim;
+    network.cut(from, to);
+    if (bothWays) network.cut(to, from);
+    return () => {
+      for (const name of from) {
+        network.heal({ from: name });
+        if (bothWays) network.heal({ to: name });
+      }
+    };
+  }
+
+  isolate(side: readonly string[]): Mend {
+    return this.cut(
+      side,
+      this.processes().filter((name) => !side.includes(name)),
+      true,
+    );
+  }
+
+  some(): string[] {
+    return this.processes().filter(() => this.random.chance(0.5));
+  }
+}
+
+export const FAULTS = {
+  crashNode: (faults) => faults.crash([faults.node()], faults.random.chance(0.3)),
+  crashMount: (faults) => faults.crash([faults.mount() ?? faults.node()], faults.random.chance(0.3)),
+  blackout: (faults) =>
+    faults.crash(faults.random.chance(0.5) ? faults.processes() : faults.world.cluster.nodeNames, true),
+  loseRegion: (faults) => faults.crash(faults.region(), faults.random.chance(0.5)),
+  wipe(faults): Mend {
+    const { cluster, sim } = faults.world;
+    const isVoting = cluster.topology.partitions.every(({ id, voters }) => {
+      return cluster.replicasOf(id).filter(({ member }) => member.status().voting).length >= voters.length;
+    });
+    if (faults.hasWiped || !isVoting) return;
+    faults.hasWiped = true;
+    const node = faults.node();
+    const mend = faults.crash([node], false);
+    sim.wipe(node);
+    return mend;
+  },
+  isolate: (faults) => faults.isolate([faults.process()]),
+  isolateRegion: (faults) => faults.isolate(faults.region()),
+  split: (faults) => faults.isolate(faults.some()),
+  cutOneWay: (faults) =>
+    faults.random.chance(0.5)
+      ? faults.cut([faults.process()], faults.some(), false)
+      : faults.cut(faults.some(), [faults.process()], false),
+  delay(faults): Mend {
+    const name = faults.process();
+    faults.world.lagsMs.set(name, faults.random.pick([20, 200, 900]));
+    return () => faults.world.lagsMs.delete(name);
+  },
+  reconnect: (faults) => faults.world.sim.network.reset(faults.random.chance(0.3) ? {} : { from: faults.process() }),
+  pause(faults): Mend {
+    const name = faults.process();
+    faults.world.sim.pause(name);
+    return () => faults.world.sim.resume(name);
+  },
+  jumpClock({ world, random }): Mend {
+    const names = [...world.cluster.nodeNames, ...world.cluster.liveMounts.map(({ name }) => name)];
+    world.sim.clock(random.pick(names)).wallOffsetMs = random.pick([-1, 1]) * random.pick([50, 5000, 86_400_000]);
+  },
+  drift(faults): Mend {
+    for (const name of faults.processes())
+      faults.world.sim.clock(name).rate = 1 + faults.random.pick([-1, 1]) * MAX_DRIFT;
+  },
+  fillDisks(faults): Mend {
+    const { sim, cluster, starved } = faults.world;
+    const nodes = [...new Set([faults.node(), faults.node()])];
+    for (const node of nodes) {
+      starved.add(node);
+      sim.disk(node).full = true;
+    }
+    return () => {
+      for (const node of nodes) {
+        sim.disk(node).full = false;
+        // A write that was refused a moment ago may yet stop the node.
+        for (const delayMs of [0, 1000]) sim.after(delayMs, () => cluster.startNode(node));
+      }
+    };
+  },
+  handOver(faults): Mend {
+    const name = faults.node();
+    const { cluster } = faults.world;
+    const node = cluster.nodes.get(name);
+    node?.runtime.clock.soon(() => void node.metadata.handOver());
+    return () => faults.crash([name], false)?.();
+  },
+} satisfies Record<string, (faults: Faults) => Mend>;
+
+export type FaultName = keyof typeof FAULTS;

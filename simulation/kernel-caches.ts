@@ -1,0 +1,63 @@
+import type { Attributes, KernelCache, Lookup } from '../client/index.js';
+import { sleep, type Clock } from '../runtime/index.js';
+
+const INVALIDATION_MS = 1;
+
+interface Kept<T> {
+  readonly value: T;
+  readonly untilMs: number;
+}
+
+/** The kernel's attribute and entry caches. They keep all that they may, for as long as they may. */
+export class KernelCaches implements KernelCache {
+  private readonly attributes = new Map<number, Kept<Attributes>>();
+  private readonly names = new Map<number, Map<string, Kept<number>>>();
+  private readonly changedAt = new Map<number, number>();
+
+  constructor(private readonly clock: Clock) {}
+
+  async invalidate(inos: readonly number[]): Promise<void> {
+    await sleep(this.clock, INVALIDATION_MS);
+    for (const ino of inos) {
+      this.attributes.delete(ino);
+      this.names.delete(ino);
+    }
+  }
+
+  attributesOf(ino: number): Attributes | undefined {
+    return this.fresh(this.attributes.get(ino));
+  }
+
+  /** 0 for a name that is known to be free. */
+  inoOf(parent: number, name: string): number | undefined {
+    return this.fresh(this.names.get(parent)?.get(name));
+  }
+
+  /** As in Linux, an answer is dropped if one of this mount's own changes overtook it. */
+  keepAttributes(value: Attributes, askedAt: number): void {
+    if ((this.changedAt.get(value.ino) ?? 0) > askedAt) return;
+    this.attributes.set(value.ino, { value, untilMs: this.clock.monotonicMs() + value.cacheMs });
+  }
+
+  keepName(parent: number, name: string, { attributes, cacheMs }: Lookup, askedAt: number): void {
+    if (attributes) this.keepAttributes(attributes, askedAt);
+    if ((this.changedAt.get(parent) ?? 0) > askedAt) return;
+    const names = this.names.get(parent) ?? new Map<string, Kept<number>>();
+    names.set(name, { value: attributes?.ino ?? 0, untilMs: this.clock.monotonicMs() + cacheMs });
+    this.names.set(parent, names);
+  }
+
+  /** One of this mount's own calls has changed the inode. */
+  changed(ino: number, at: number): void {
+    this.attributes.delete(ino);
+    this.changedAt.set(ino, at);
+  }
+
+  forgetName(parent: number, name: string): void {
+    this.names.get(parent)?.delete(name);
+  }
+
+  private fresh<T>(kept: Kept<T> | undefined): T | undefined {
+    return kept && kept.untilMs > this.clock.monotonicMs() ? kept.value : undefined;
+  }
+}
