@@ -18,6 +18,8 @@ const COMMANDS: Record<string, string> = {
   fsck: 'check the whole system; exit 1 on damage',
   gc: 'reclaim the space of deleted data now',
   snapshot: 'create, list and delete snapshots',
+  backup: 'write a snapshot to a directory, sending only what has changed',
+  restore: 'fill an empty cluster from a backup',
   certificate: 'issue, list and revoke certificates',
   deploy: 'write files for systemd, Compose or Kubernetes',
 };

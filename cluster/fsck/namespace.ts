@@ -1,5 +1,6 @@
 // Reads every partition's records once, and checks them.
 import { keys, recordAt, valueIn, type Pages } from '../../metadata/upkeep/index.js';
+import { Transfer } from '../../proto/generated/moves.js';
 import { Chunk, Entry, Inode, Xattrs } from '../../proto/generated/namespace.js';
 import { Forward, Header } from '../../proto/generated/partition.js';
 import { MalformedError } from '../../proto/wire.js';
@@ -82,11 +83,14 @@ export async function checkLive(records: PartitionRecords, tree: Tree, each: () 
   for await (const [ino] of indexed(pages, keys.UNCONFIRMED)) tree.unconfirmed.add(ino);
   for await (const [ino, value] of indexed(pages, keys.FORWARDS))
     tree.forward(partition, ino, Forward.decode(value).home);
+  const moving = new Set<number>();
+  for await (const [, value] of indexed(pages, keys.TRANSFERS))
+    for (const { ino } of Transfer.decode(value).travellers) moving.add(ino);
   let inodes = 0;
   await checkRecords(
     records,
     tree,
-    () => false,
+    (ino) => moving.has(ino),
     ({ ino, nlink }) => {
       inodes++;
       if (nlink === 0 && !orphans.delete(ino))

@@ -1,5 +1,8 @@
-import { expect, test } from 'vitest';
-import { BlockClient } from '../../datastore/index.js';
+import { expect, test, vi } from 'vitest';
+import { BlockAdmin, BlockClient } from '../../datastore/index.js';
+import { atRest } from '../../metadata/moves/moves.fixture.js';
+import { keys } from '../../metadata/upkeep/index.js';
+import { Mark } from '../../proto/generated/partition.js';
 import { crashRegion, filler, startRegion, storedIn, withAdmin } from '../cut/cluster.fixture.js';
 import { fsck } from '../fsck/index.js';
 import { collectGarbage } from './index.js';
@@ -104,4 +107,73 @@ test('a node that was down loses its garbage when it is back', () =>
     expect((await collectGarbage(admin)).warnings).toContain('eu-3 is out of reach, so its garbage stays for now');
     await cluster.startNode('eu-3');
     await cluster.until(async () => (await storedIn(admin, 'eu')).length === 0, 5000);
+  }));
+
+test('blocks follow a file to another region, leave the old one, and go when the file does', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    await mount.write('/eu/f', filler(1), { sync: true });
+    await mount.rename('/eu/f', '/us/f');
+    await atRest(cluster);
+    await collectGarbage(admin);
+    expect([await storedIn(admin, 'eu'), (await storedIn(admin, 'us')).length]).toEqual([[], 1]);
+    await mount.rename('/us/f', '/eu/f');
+    await atRest(cluster);
+    await cluster.until(async () => (await storedIn(admin, 'us')).length === 0, 20_000);
+    expect(await (await cluster.mount()).bytes('/eu/f')).toEqual(filler(1));
+    await mount.unlink('/eu/f');
+    await collectGarbage(admin);
+    expect(await storedIn(admin, 'eu')).toEqual([]);
+  }));
+
+test('a block that went to a region that is down is not taken for garbage at home', () =>
+  withAdmin({}, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    await mount.write('/eu/f', filler(1), { sync: true });
+    await mount.rename('/eu/f', '/ap/f');
+    await atRest(cluster);
+    crashRegion(cluster, 'ap');
+    expect((await collectGarbage(admin)).removed).toBe(0);
+  }));
+
+test('a file that comes back just as its old copies are removed keeps them', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    await mount.write('/eu/f', filler(1), { sync: true });
+    await mount.rename('/eu/f', '/us/f');
+    await atRest(cluster);
+    const { remove } = BlockAdmin.prototype;
+    const delayed = vi.spyOn(BlockAdmin.prototype, 'remove').mockImplementationOnce(async function (...args) {
+      await mount.rename('/us/f', '/eu/f');
+      await atRest(cluster);
+      return remove.apply(this, args);
+    });
+    await collectGarbage(admin);
+    expect(delayed).toHaveBeenCalledWith('eu', [expect.any(String)]);
+    delayed.mockRestore();
+    expect(await storedIn(admin, 'eu')).toHaveLength(1);
+  }));
+
+test('an inode whose parent never ran its half is no damage, and is reclaimed; one that has a name stays', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    for (const path of ['/us/named', '/us/unnamed']) await mount.write(path, filler(1), { sync: true });
+    const [directory, named, unnamed] = await Promise.all(
+      ['/us', '/us/named', '/us/unnamed'].map((path) => mount.ino(path)),
+    );
+    await mount.client.close();
+    await cluster.sim.sleep(500);
+    for (const node of ['us-1', 'us-2', 'us-3']) {
+      const { state } = cluster.servers.get(node).replicas.get(2);
+      for (const ino of [named, unnamed]) state.records.put(keys.unconfirmedKey(ino), Mark, {});
+      state.records.delete(keys.slotKey(directory, state.entry(directory, 'unnamed').slot));
+      state.records.delete(keys.entryKey(directory, 'unnamed'));
+      state.putInode({ ...state.inode(directory), entries: 1 }, false);
+    }
+    expect((await fsck(admin)).damage).toEqual([]);
+    await collectGarbage(admin);
+    const { state } = cluster.primaryOf('us').replica;
+    await cluster.until(() => !state.inode(unnamed), 500);
+    expect(state.inode(named).nlink).toBe(1);
+    expect((await fsck(admin)).damage).toEqual([]);
   }));

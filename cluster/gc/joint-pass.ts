@@ -59,7 +59,7 @@ async function secure(sweep: Sweep, needs: Map<string, string[]>): Promise<strin
 
 /**
  * A surplus copy is one whose file has left the region. The file may be on its way back, and count on that copy. So
- * if a move has begun since the cut, the copies are left or put back, and the next pass decides again.
+ * if a move was under way at the cut or has begun since, the copies are left or put back, and the next pass decides again.
  */
 async function removeSurplus(
   sweep: Sweep,
@@ -87,7 +87,9 @@ export async function collectJointly(primaries: Primaries, sweep: Sweep): Promis
       const replies = await Promise.all(
         here.map(({ spec }) => primaries.call(spec.id, { kind: 'prepare', writes: false })),
       );
-      return here.some(({ ledger }, at) => replies[at]?.standing?.transfers !== ledger.transfers);
+      return here.some(
+        ({ ledger }, at) => ledger.transfers === undefined || replies[at]?.standing?.transfers !== ledger.transfers,
+      );
     };
     await sweep.through(region, '', async (blocks) => {
       const garbage: string[] = [];

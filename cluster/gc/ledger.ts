@@ -9,6 +9,7 @@ export class Ledger {
   private readonly exported = new Map<number, number>();
   /** Inodes whose parents never said whether they linked them. */
   readonly unconfirmed: number[] = [];
+  private isMoving = false;
 
   private constructor(readonly header: Header | undefined) {}
 
@@ -23,18 +24,20 @@ export class Ledger {
     await Promise.all([
       each(keys.SESSIONS, (session, value) => ledger.floors.set(session, SessionRecord.decode(value).blockFloor)),
       each(keys.EXPORTED, (session, value) => ledger.exported.set(session, Exported.decode(value).highest)),
+      each(keys.TRANSFERS, () => (ledger.isMoving = true)),
       each(keys.UNCONFIRMED, (ino) => ledger.unconfirmed.push(ino)),
     ]);
     return ledger;
   }
 
-  get transfers(): number {
-    return 0;
+  /** How many moves have begun, in or out. Undefined while one is under way. */
+  get transfers(): number | undefined {
+    return this.isMoving ? undefined : (this.header?.transfers ?? 0);
   }
 
   /** True if there is something that this partition cannot decide alone. */
   get involvesOthers(): boolean {
-    return this.exported.size + this.unconfirmed.length > 0;
+    return this.transfers !== 0 || this.unconfirmed.length > 0;
   }
 
   /** Its writer may yet name it. After that, a block gets new names only from names that it has. */

@@ -31,6 +31,7 @@ export const INBOX = '~inbox';
 
 export const recordsOf = (ino: number): string => NAMESPACE + keyOfNumber(ino);
 export const inodeKey = (ino: number): string => recordsOf(ino);
+export const chunksOf = (ino: number): string => `${recordsOf(ino)}c`;
 export const chunkKey = (ino: number, index: number): string => `${recordsOf(ino)}c${keyOfNumber(index)}`;
 export const entryKey = (parent: number, name: string): string => `${recordsOf(parent)}e${name}`;
 /** Each entry is stored a second time, in the order of listings. */

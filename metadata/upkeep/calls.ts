@@ -13,7 +13,7 @@ import { AbandonedError } from '../primary/reign.js';
 import type { Replica } from '../replica.js';
 import { SnapshotQueries } from '../snapshots/reading.js';
 import { heldIn, NO_SNAPSHOTS, tableIn } from '../snapshots/table.js';
-import { EXPORTED, SNAPSHOTS, UNCONFIRMED } from '../state/keys.js';
+import { SNAPSHOTS, UNCONFIRMED } from '../state/keys.js';
 import { scanPiece } from './scans.js';
 
 type PrimaryRequest = Exclude<UpkeepRequest, { kind: 'scan' | 'keepView' | 'closeView' }>;
@@ -35,13 +35,11 @@ async function scan(replica: Replica, request: Scan): Promise<UpkeepReply> {
 async function standingOf(replica: Replica): Promise<Standing> {
   await replica.flush();
   const { header, records } = replica.state;
-  const firsts = await Promise.all(
-    [EXPORTED, UNCONFIRMED].map((prefix) => records.store.scan({ ...keysWithPrefix(prefix), limit: 1 })),
-  );
+  const unconfirmed = await records.store.scan({ ...keysWithPrefix(UNCONFIRMED), limit: 1 });
   return {
     changes: `${header.reign} ${header.position - replica.views.opened}`,
-    transfers: 0,
-    involvesOthers: firsts.flat().length > 0,
+    transfers: header.transfers,
+    involvesOthers: header.transfers + unconfirmed.length > 0,
   };
 }
 

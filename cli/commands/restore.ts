@@ -1,0 +1,33 @@
+import type { Command } from 'commander';
+import { folderToRead } from '../../cluster/backup/folders.js';
+import { restore, verifyBackup, type Contents } from '../../cluster/backup/index.js';
+import { withAccess } from '../../cluster/join.js';
+import { UserError } from '../../runtime/errors.js';
+import { counted, print, printable, tell } from '../output.js';
+import { withProgress } from '../progress.js';
+
+const summaryOf = ({ snapshot, inodes, blocks }: Contents): string =>
+  `${printable(snapshot)}: ${counted(inodes, 'inode')}, ${counted(blocks, 'block')}`;
+
+export function define(command: Command): void {
+  command
+    .argument('<CLUSTER>', 'the cluster file')
+    .argument('<DIR>', 'the directory that `backup` wrote')
+    .argument('[SNAPSHOT]', 'which backup (default: the last)')
+    .option('--check', 'only verify the backup; the cluster is not needed')
+    .action(async (path: string, directory: string, snapshot: string | undefined, { check }: { check?: boolean }) => {
+      const folder = folderToRead(directory);
+      if (check) {
+        const contents = await withProgress('verifying', 'pieces', (progress) =>
+          verifyBackup(folder, { snapshot, progress }),
+        );
+        return print(`intact ${summaryOf(contents)}`);
+      }
+      const report = await withAccess(path, (access) =>
+        withProgress('restoring', 'pieces', (progress) => restore(access, folder, { snapshot, progress })),
+      );
+      print(`restored ${summaryOf(report)}`);
+      for (const file of report.incomplete) tell(`${file} had lost bytes before the snapshot, and has holes there now`);
+      if (report.incomplete.length > 0) throw new UserError('some files are incomplete');
+    });
+}

@@ -1,0 +1,138 @@
+// A backup directory. Each run adds N.pack, with the objects that no earlier run has, and N.index, which names all that
+// its snapshot needs. N.partial exists while they are written. Nothing is changed once it is complete.
+import { digestOf } from '../../metadata/upkeep/index.js';
+import { BackupIndex, type PackedObject } from '../../proto/generated/backup.js';
+import { MalformedError } from '../../proto/wire.js';
+import { UserError, type AppendFile, type Disk } from '../../runtime/index.js';
+
+const MAGIC = Buffer.from('meridianfs backup\n');
+const FORMAT = 1;
+const HEADER_BYTES = MAGIC.length + 4;
+const DIGEST_BYTES = 32;
+const FILE_NAME = /^(\d{6,9})\.(pack|index|partial)$/;
+const MAX_OPEN_PACKS = 64;
+/** What a file system may put in a directory that is otherwise empty. */
+const IGNORED = ['lost+found'];
+
+export type Folder = Pick<Disk, 'list' | 'openFile' | 'remove'>;
+
+export interface Run extends Omit<BackupIndex, 'objects'> {
+  readonly number: number;
+}
+
+interface Located extends Omit<PackedObject, 'name'> {
+  readonly run: number;
+}
+
+export const fileOf = (run: number, kind: 'pack' | 'index' | 'partial'): string =>
+  `${String(run).padStart(6, '0')}.${kind}`;
+
+export function damaged(what: string): UserError {
+  return new UserError(`the backup is damaged: ${what}`);
+}
+
+export function sealIndex(index: BackupIndex): Buffer[] {
+  const header = Buffer.concat([MAGIC], HEADER_BYTES);
+  header.writeUInt32LE(FORMAT, MAGIC.length);
+  const body = Buffer.concat([header, BackupIndex.encode(index)]);
+  return [body, digestOf(body)];
+}
+
+/** Undefined unless it is whole. */
+function openIndex(name: string, bytes: Buffer): BackupIndex | undefined {
+  const body = bytes.subarray(0, -DIGEST_BYTES);
+  const isWhole = body.length >= HEADER_BYTES && digestOf(body).equals(bytes.subarray(body.length));
+  if (!isWhole || !body.subarray(0, MAGIC.length).equals(MAGIC)) return undefined;
+  const format = body.readUInt32LE(MAGIC.length);
+  if (format !== FORMAT)
+    throw new UserError(`${name} has format ${format}, and this release reads ${FORMAT}; upgrade meridianfs`);
+  try {
+    return BackupIndex.decode(body.subarray(HEADER_BYTES));
+  } catch (error) {
+    if (error instanceof MalformedError) return undefined;
+    throw error;
+  }
+}
+
+export class Archive {
+  /** The complete runs, oldest first. */
+  readonly runs: Run[] = [];
+  /** Runs that were cut short, or are still being written. */
+  readonly unfinished: number[] = [];
+  /** Runs that were finished, and whose index is now missing or wrong. */
+  readonly broken: number[] = [];
+  readonly strangers: string[] = [];
+  lastNumber = 0;
+  private readonly objects = new Map<string, Located>();
+  private readonly packs = new Map<number, { file: Promise<AppendFile>; readers: number }>();
+
+  private constructor(
+    private readonly folder: Folder,
+    private readonly files: Set<string>,
+  ) {}
+
+  static async open(folder: Folder): Promise<Archive> {
+    const archive = new Archive(folder, new Set(await folder.list('.')));
+    const numbers = new Set<number>();
+    for (const name of archive.files) {
+      const match = FILE_NAME.exec(name);
+      if (match) numbers.add(Number(match[1]));
+      else if (!IGNORED.includes(name)) archive.strangers.push(name);
+    }
+    for (const number of [...numbers].sort((a, b) => a - b)) await archive.load(number);
+    return archive;
+  }
+
+  /** Undefined if the object is missing, or is not what was written. */
+  async read(name: string): Promise<Buffer | undefined> {
+    const object = this.objects.get(name);
+    if (!object || !this.files.has(fileOf(object.run, 'pack'))) return undefined;
+    const pack = this.packs.get(object.run) ?? { file: this.folder.openFile(fileOf(object.run, 'pack')), readers: 0 };
+    this.packs.set(object.run, pack);
+    pack.readers++;
+    try {
+      const bytes = await (await pack.file).read(object.offset, object.length);
+      return digestOf(bytes).equals(object.digest) ? bytes : undefined;
+    } finally {
+      if (--pack.readers === 0 && this.packs.size > MAX_OPEN_PACKS) await this.closePack(object.run);
+    }
+  }
+
+  async readWhole(name: string): Promise<Buffer> {
+    const bytes = await this.read(name);
+    if (bytes) return bytes;
+    const run = this.objects.get(name)?.run;
+    throw damaged(
+      run ? `${fileOf(run, 'pack')} is missing or fails a checksum` : 'a run that this one builds on is missing',
+    );
+  }
+
+  has(name: string): boolean {
+    return this.objects.has(name);
+  }
+
+  async close(): Promise<void> {
+    for (const run of [...this.packs.keys()]) await this.closePack(run);
+  }
+
+  private async closePack(run: number): Promise<void> {
+    const pack = this.packs.get(run);
+    this.packs.delete(run);
+    await pack?.file.then((file) => file.close());
+  }
+
+  private async load(number: number): Promise<void> {
+    const name = fileOf(number, 'index');
+    this.lastNumber = number;
+    let index: BackupIndex | undefined;
+    if (this.files.has(name)) {
+      const file = await this.folder.openFile(name);
+      index = openIndex(name, await file.read(0, file.size).finally(() => file.close()));
+    }
+    if (!index) return void (this.files.has(fileOf(number, 'partial')) ? this.unfinished : this.broken).push(number);
+    const { objects, ...run } = index;
+    this.runs.push({ ...run, number });
+    // A later copy replaces one that was found damaged.
+    for (const { name, ...place } of objects) this.objects.set(name, { ...place, run: number });
+  }
+}

@@ -1,0 +1,158 @@
+import { beforeAll, expect, test } from 'vitest';
+import { DIRECTORY, FILE } from '../../client/cluster.fixture.js';
+import { DEFAULT_ACL, S_IFLNK } from '../../metadata/index.js';
+import { digestOf } from '../../metadata/upkeep/index.js';
+import { crashRegion, filler, refusal, withAdmin } from '../cut/cluster.fixture.js';
+import { fsck } from '../fsck/index.js';
+import { createSnapshot } from '../snapshots/index.js';
+import { treeOf } from '../snapshots/tree.fixture.js';
+import { backUp, restore, verifyBackup } from './index.js';
+
+const ONE = { regions: ['eu'] };
+const TWO = { regions: ['eu', 'us'] };
+const OURS = { clusterId: 'ours' };
+/** u::rwx, u:7:r--, g::r-x, m::r-x, o::--- */
+const ACL = Buffer.from(
+  '0200000001000700ffffffff020004000700000004000500ffffffff10000500ffffffff20000000ffffffff',
+  'hex',
+);
+
+/** A directory in memory, which outlives a simulation. */
+function folderOf(files = new Map()) {
+  return {
+    files,
+    list: async () => [...files.keys()],
+    remove: async (name) => void files.delete(name),
+    async openFile(name) {
+      if (!files.has(name)) files.set(name, Buffer.alloc(0));
+      return {
+        get size() {
+          return files.get(name).length;
+        },
+        append: async (parts) => void files.set(name, Buffer.concat([files.get(name), ...parts])),
+        read: async (offset, length) => files.get(name).subarray(offset, offset + length),
+        sync: async () => {},
+        close: async () => {},
+      };
+    },
+  };
+}
+
+const copyOf = ({ files }) => folderOf(new Map([...files].map(([name, bytes]) => [name, Buffer.from(bytes)])));
+const flip = (name, at) => (files) => (files.get(name)[at] ^= 1);
+
+async function populate(mount) {
+  const { fs } = mount;
+  await fs.make(await mount.ino('/eu'), 'shared', { ...DIRECTORY, uid: 3, gid: 4 });
+  const shared = await mount.ino('/eu/shared');
+  await fs.make(shared, 'older', DIRECTORY);
+  await fs.make(shared, 'symlink', { ...FILE, mode: S_IFLNK, target: '../\xff' });
+  await fs.make(shared, 'device', { ...FILE, mode: 0o020600, rdev: 259 });
+  await mount.write('/eu/shared/program', filler(1, 1_500_000));
+  const program = await mount.ino('/eu/shared/program');
+  await fs.setattr(program, { uid: 5, gid: 6, mode: 0o6755, mtime: { seconds: -5, nanos: 123_456_789 } });
+  await fs.setxattr(program, 'security.capability', Buffer.from('capable'));
+  await fs.setattr(shared, { mode: 0o2770 });
+  await fs.setxattr(shared, DEFAULT_ACL, ACL);
+  await mount.write('/eu/shared/newer \xe9', 'takes the ACL');
+  await mount.link('/eu/shared/program', '/us/link');
+  await mount.write('/eu/moved', filler(2));
+  await mount.rename('/eu/moved', '/us/moved');
+  const sparse = await mount.open('/sparse');
+  await fs.write(sparse, 2 ** 40, filler(3));
+  await fs.setattr(await mount.ino('/sparse'), { size: 2 ** 41 });
+  await mount.mkdir('/eu/many');
+  for (let index = 0; index < 600; index++) await mount.write(`/eu/many/${index}`, filler(index, 500));
+}
+
+const folder = folderOf();
+const trees = {};
+const reports = {};
+
+beforeAll(() =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    await populate(mount);
+    for (const name of ['full', 'next']) {
+      trees[name] = await treeOf(mount, '');
+      const snapshot = await createSnapshot(admin, name);
+      await mount.write('/eu/many/7', filler(name));
+      await mount.unlink(name === 'full' ? '/us/moved' : '/sparse');
+      reports[name] = await backUp(admin, folder, snapshot, OURS);
+    }
+  }),
+);
+
+test('a second backup sends only what has changed', () => {
+  expect(reports.full.sentBytes).toBeGreaterThan(1_900_000);
+  expect(reports.next.sentBytes).toBeLessThan(reports.full.sentBytes / 8);
+  expect(folder.files.get('000002.pack').length).toBe(reports.next.sentBytes);
+});
+
+test.each([
+  ['the last backup', undefined, 'next', TWO],
+  ['an earlier backup, into a cluster with other regions,', 'full', 'full', ONE],
+])('%s comes back with its hard links, attributes and holes', (_, snapshot, name, shape) =>
+  withAdmin(shape, async (cluster, admin) => {
+    expect(await restore(admin, folder, { snapshot })).toMatchObject({ snapshot: name, inodes: reports[name].inodes });
+    expect(await treeOf(await cluster.mount(), '')).toEqual(trees[name]);
+    expect((await fsck(admin)).damage).toEqual([]);
+    expect(await refusal(restore(admin, folder))).toMatch(/not empty/);
+  }),
+);
+
+test('a damaged backup is refused before anything is written', () =>
+  withAdmin(ONE, async (cluster, admin) => {
+    const damages = [
+      flip('000001.pack', 1_000_000),
+      flip('000002.pack', 10),
+      flip('000002.index', 0),
+      flip('000002.index', 100),
+      flip('000001.index', 100),
+      (files) => files.set('000002.pack', files.get('000002.pack').subarray(0, -1)),
+      (files) => files.set('000002.index', Buffer.alloc(0)),
+      ...['000001.pack', '000001.index', '000002.pack', '000002.index'].map((name) => (files) => files.delete(name)),
+    ];
+    for (const damage of damages) {
+      const copy = copyOf(folder);
+      damage(copy.files);
+      expect(await refusal(restore(admin, copy))).toMatch(/the backup is damaged/);
+    }
+    expect(cluster.primaryOf('eu').replica.state.header.lastSession).toBe(0);
+  }));
+
+test('a newer format, an unknown snapshot and an empty directory are each refused', async () => {
+  const newer = copyOf(folder);
+  const body = newer.files.get('000002.index').subarray(0, -32);
+  body[18] = 2;
+  newer.files.set('000002.index', Buffer.concat([body, digestOf(body)]));
+  expect(await refusal(verifyBackup(newer))).toMatch(/has format 2, and this release reads 1/);
+  expect(await refusal(verifyBackup(folder, { snapshot: 'x' }))).toMatch(/no backup of "x"; it has "full", "next"/);
+  expect(await refusal(verifyBackup(folderOf()))).toMatch(/no finished backup/);
+});
+
+test('a run that was cut short is passed over', async () => {
+  const copy = copyOf(folder);
+  copy.files.set('000002.partial', Buffer.alloc(0));
+  copy.files.set('000002.index', copy.files.get('000002.index').subarray(0, 50));
+  expect((await verifyBackup(copy)).snapshot).toBe('full');
+});
+
+test('backup mends what it would build on, refuses directories that are not its own, and leaves nothing when it fails', () =>
+  withAdmin({}, async (cluster, admin) => {
+    await (await cluster.mount()).write('/ap/f', filler(1));
+    const snapshot = await createSnapshot(admin, 's');
+    const own = folderOf();
+    await backUp(admin, own, snapshot, OURS);
+    flip('000001.pack', 10_000)(own.files);
+    expect(await backUp(admin, own, snapshot, OURS)).toMatchObject({ replaced: 1, sentBytes: 20_000 });
+    expect((await verifyBackup(own)).blocks).toBe(1);
+
+    expect(await refusal(backUp(admin, own, snapshot, { clusterId: 'theirs' }))).toMatch(/another cluster/);
+    const used = folderOf(new Map([['notes', Buffer.from('x')]]));
+    expect(await refusal(backUp(admin, used, snapshot, OURS))).toMatch(/other files/);
+    crashRegion(cluster, 'ap');
+    const before = await own.list();
+    expect(await refusal(backUp(admin, own, snapshot, OURS))).toMatch(/cannot read partition "ap"/);
+    expect(await own.list()).toEqual(before);
+  }));

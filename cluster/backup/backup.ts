@@ -1,0 +1,175 @@
+import { BlockClient, BlockError, MAX_BLOCK_BYTES } from '../../datastore/index.js';
+import { digestOf, keys } from '../../metadata/upkeep/index.js';
+import type { PackedObject } from '../../proto/generated/backup.js';
+import { Pairs, type PageDigest } from '../../proto/generated/upkeep.js';
+import { keysWithPrefix, sleep, UserError, type AppendFile } from '../../runtime/index.js';
+import { BlockSet, Primaries, RemoteScans, type ClusterAccess } from '../cut/index.js';
+import type { SnapshotInfo } from '../snapshots/index.js';
+import { Archive, fileOf, sealIndex, type Folder } from './archive.js';
+import { eachInParallel } from './parallel.js';
+import { Census, nameOfPage, pairsIn } from './saved-records.js';
+
+const BLOCKS_AT_ONCE = 32;
+const READ_TRIES = 5;
+const RETRY_MS = 500;
+
+export interface BackupOptions {
+  /** Block ids mean something only within one cluster, so a directory holds the backups of one. */
+  readonly clusterId: string;
+  readonly progress?: (done: number, total: number) => void;
+}
+
+export interface BackupReport {
+  readonly snapshot: string;
+  readonly inodes: number;
+  readonly blocks: number;
+  /** What was fetched from the cluster, and what the directory had already. */
+  readonly sentBytes: number;
+  readonly reusedBytes: number;
+  /** Objects of earlier runs that failed their checksums, and were fetched again. */
+  readonly replaced: number;
+}
+
+class Copy {
+  readonly objects: PackedObject[] = [];
+  readonly report = { inodes: 0, blocks: 0, sentBytes: 0, reusedBytes: 0, replaced: 0 };
+
+  constructor(
+    private readonly access: ClusterAccess,
+    private readonly archive: Archive,
+    private readonly pack: AppendFile,
+    private readonly snapshot: number,
+  ) {}
+
+  /** Only digests cross the network for the pages that the directory has. */
+  async records(scans: RemoteScans, partition: number, census: Census): Promise<PageDigest[]> {
+    const { snapshot } = this;
+    const scan = scans.scanner(partition);
+    const fetch = async ({ first, last, digest }: PageDigest): Promise<Buffer> => {
+      const page: Pairs = { all: [] };
+      for await (const { pairs } of scan({ gte: first, lt: `${last}\0`, snapshot })) page.all.push(...pairs);
+      const bytes = Pairs.encode(page);
+      if (digestOf(bytes).equals(digest)) return bytes;
+      throw new UserError('two reads of the snapshot differ; run `meridianfs fsck`');
+    };
+    const pages: PageDigest[] = [];
+    for await (const { digests } of scan({ ...keysWithPrefix(keys.NAMESPACE), snapshot, mode: 'digests' })) {
+      const copies = await Promise.all(digests.map((page) => this.keep(nameOfPage(page), () => fetch(page))));
+      for (const bytes of copies) census.add(pairsIn(bytes));
+      pages.push(...digests);
+    }
+    this.report.inodes += census.inodes;
+    return pages;
+  }
+
+  async blocks(censuses: readonly Census[], progress: BackupOptions['progress']): Promise<void> {
+    const client = new BlockClient(this.access);
+    const total = censuses.reduce((count, { blocks }) => count + blocks.size, 0);
+    const seen = new BlockSet();
+    let done = 0;
+    try {
+      for (const { id: partition, regions } of this.access.topology.current.partitions) {
+        await eachInParallel(censuses[partition]?.blocks ?? [], BLOCKS_AT_ONCE, async (id) => {
+          if (!seen.has(id)) {
+            seen.add(id);
+            await this.keep(id, () => this.fetchBlock(client, id, regions));
+          }
+          progress?.(++done, total);
+        });
+      }
+    } finally {
+      client.close();
+    }
+    this.report.blocks = seen.size;
+  }
+
+  private async fetchBlock(client: BlockClient, id: string, regions: readonly string[]): Promise<Buffer> {
+    for (let tries = 1; ; tries++) {
+      try {
+        return await client.read(id, 0, MAX_BLOCK_BYTES, regions);
+      } catch (error) {
+        if (!(error instanceof BlockError)) throw error;
+        if (tries === READ_TRIES) throw new UserError(`cannot read the snapshot's data: ${error.message}`);
+        await sleep(this.access.runtime.clock, RETRY_MS * tries);
+      }
+    }
+  }
+
+  /** What is reused is read back first, so that a new backup never stands on a damaged one. */
+  private async keep(name: string, fetch: () => Promise<Buffer>): Promise<Buffer> {
+    const { archive, pack, report } = this;
+    const known = await archive.read(name);
+    if (known) {
+      report.reusedBytes += known.length;
+      return known;
+    }
+    if (archive.has(name)) report.replaced++;
+    const bytes = await fetch();
+    report.sentBytes += bytes.length;
+    this.objects.push({ name, offset: pack.size, length: bytes.length, digest: digestOf(bytes) });
+    await pack.append([bytes]);
+    return bytes;
+  }
+}
+
+async function writeFile(folder: Folder, name: string, parts: Buffer[]): Promise<void> {
+  const file = await folder.openFile(name);
+  try {
+    if (parts.length > 0) await file.append(parts);
+    await file.sync();
+  } finally {
+    await file.close();
+  }
+}
+
+async function discard(folder: Folder, run: number): Promise<void> {
+  for (const kind of ['index', 'pack', 'partial'] as const) await folder.remove(fileOf(run, kind));
+}
+
+/** Refuses a directory that is anything but empty or a backup of this cluster. */
+export async function openForBackup(folder: Folder, clusterId: string): Promise<Archive> {
+  const archive = await Archive.open(folder);
+  if (archive.lastNumber === 0 && archive.strangers.length > 0)
+    throw new UserError('the directory holds other files and no backup; give an empty one');
+  if (archive.runs.some(({ cluster }) => cluster !== clusterId))
+    throw new UserError('the directory holds the backup of another cluster; give an empty one');
+  return archive;
+}
+
+/** Only one backup may write to a directory at a time. One that fails leaves the directory as it was. */
+export async function backUp(
+  access: ClusterAccess,
+  folder: Folder,
+  snapshot: SnapshotInfo,
+  { clusterId, progress }: BackupOptions,
+): Promise<BackupReport> {
+  const archive = await openForBackup(folder, clusterId);
+  for (const run of archive.unfinished) await discard(folder, run);
+  const run = archive.lastNumber + 1;
+  await writeFile(folder, fileOf(run, 'partial'), []);
+  const pack = await folder.openFile(fileOf(run, 'pack'));
+  const primaries = new Primaries(access);
+  const copy = new Copy(access, archive, pack, snapshot.number);
+  try {
+    try {
+      const scans = new RemoteScans(primaries, 0);
+      const censuses = primaries.partitions.map(() => new Census());
+      const partitions = [];
+      for (const [partition, census] of censuses.entries())
+        partitions.push({ pages: await copy.records(scans, partition, census) });
+      await copy.blocks(censuses, progress);
+      await pack.sync();
+      const { name, createdMs } = snapshot;
+      const index = { cluster: clusterId, snapshot: name, createdMs, partitions, objects: copy.objects };
+      await writeFile(folder, fileOf(run, 'index'), sealIndex(index));
+    } finally {
+      primaries.close();
+      await Promise.all([pack.close(), archive.close()]);
+    }
+  } catch (error) {
+    await discard(folder, run);
+    throw error;
+  }
+  await folder.remove(fileOf(run, 'partial'));
+  return { snapshot: snapshot.name, ...copy.report };
+}

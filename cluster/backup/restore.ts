@@ -1,0 +1,120 @@
+import { MountClient, ROOT_INO, type FileSystem } from '../../client/index.js';
+import { BlockClient } from '../../datastore/index.js';
+import { DOT_SLOTS, FsError, isFixed, S_IFDIR } from '../../metadata/index.js';
+import { UserError } from '../../runtime/index.js';
+import { Primaries, type ClusterAccess } from '../cut/index.js';
+import { Archive, damaged, fileOf, type Folder, type Run } from './archive.js';
+import { eachInParallel } from './parallel.js';
+import { Census, SavedRecords } from './saved-records.js';
+import { TreeWriter } from './tree-writer.js';
+
+const VERIFIED_AT_ONCE = 4;
+
+export interface RestoreOptions {
+  /** The default is the snapshot that was backed up last. */
+  readonly snapshot?: string;
+  /** Counts the blocks that are verified, and then the inodes that are made. */
+  readonly progress?: (done: number, total: number) => void;
+}
+
+export interface Contents {
+  readonly snapshot: string;
+  readonly inodes: number;
+  readonly blocks: number;
+}
+
+export interface RestoreReport extends Contents {
+  /** The first 100 files that lacked bytes already in the snapshot, and now have holes there. */
+  readonly incomplete: string[];
+}
+
+function choose(archive: Archive, snapshot: string | undefined): Run {
+  const run = archive.runs.findLast((run) => snapshot === undefined || run.snapshot === snapshot);
+  // A run whose index is broken may be the one that was meant.
+  const doubt = archive.broken.findLast((number) => !run || (snapshot === undefined && number > run.number));
+  if (doubt !== undefined) throw damaged(`${fileOf(doubt, 'index')} is missing or fails its checksum`);
+  if (run) return run;
+  if (archive.runs.length === 0) throw new UserError('the directory holds no finished backup');
+  const names = [...new Set(archive.runs.map((run) => JSON.stringify(run.snapshot)))].join(', ');
+  throw new UserError(`the directory has no backup of ${JSON.stringify(snapshot)}; it has ${names}`);
+}
+
+/** Reads all that a run needs, and checks it against its checksums. */
+async function verify(archive: Archive, run: Run, progress: RestoreOptions['progress']): Promise<Contents> {
+  const records = new SavedRecords(archive, run);
+  const census = new Census();
+  for (const { pages } of run.partitions) {
+    for (const page of pages) census.add(await records.pairsOf(page));
+    census.endPartition();
+  }
+  const { blocks, inodes } = census;
+  let done = 0;
+  await eachInParallel(blocks, VERIFIED_AT_ONCE, async (id) => {
+    await archive.readWhole(id);
+    progress?.(++done, blocks.size + inodes);
+  });
+  return { snapshot: run.snapshot, inodes, blocks: blocks.size };
+}
+
+async function reading<T>(
+  folder: Folder,
+  snapshot: string | undefined,
+  work: (archive: Archive, run: Run) => Promise<T>,
+): Promise<T> {
+  const archive = await Archive.open(folder);
+  try {
+    return await work(archive, choose(archive, snapshot));
+  } finally {
+    await archive.close();
+  }
+}
+
+/** Needs no cluster. Rejects with `UserError` if the backup could not be restored. */
+export function verifyBackup(folder: Folder, { snapshot, progress }: RestoreOptions = {}): Promise<Contents> {
+  return reading(folder, snapshot, (archive, run) => verify(archive, run, progress));
+}
+
+/** Returns the names in `/`, which must all be empty directories of regions. */
+async function checkEmpty(fs: FileSystem): Promise<string[]> {
+  const list = async (ino: number): Promise<{ name: string; ino: number }[]> => {
+    const { handle } = await fs.open(ino);
+    return fs.readdir(handle, DOT_SLOTS, 1024).finally(() => fs.release(handle));
+  };
+  const top = await list(ROOT_INO);
+  for (const { ino } of top) {
+    if (!isFixed(ino) || (await list(ino)).length > 0)
+      throw new UserError('the cluster is not empty; a backup is restored only into one that has no files');
+  }
+  return top.map(({ name }) => name);
+}
+
+/** Nothing is written until the whole backup has been verified, and the cluster found to be in reach and empty. */
+export function restore(access: ClusterAccess, folder: Folder, options: RestoreOptions = {}): Promise<RestoreReport> {
+  return reading(folder, options.snapshot, async (archive, run) => {
+    const contents = await verify(archive, run, options.progress);
+    const primaries = new Primaries(access);
+    await Promise.all(primaries.partitions.map((partition) => primaries.table(partition))).finally(() =>
+      primaries.close(),
+    );
+    const blocks = new BlockClient(access);
+    const client = await MountClient.open({ ...access, blocks });
+    try {
+      const records = new SavedRecords(archive, run);
+      const total = contents.blocks + contents.inodes;
+      const writer = new TreeWriter(client.fs, archive, records, (done) =>
+        options.progress?.(contents.blocks + done, total),
+      );
+      const regions = await checkEmpty(client.fs);
+      for await (const { name, type } of writer.entriesOf(await records.inode(ROOT_INO, 0))) {
+        if (type !== S_IFDIR && regions.includes(name))
+          throw new UserError(`/${name} is a file in the backup, and a region's directory in this cluster`);
+      }
+      await writer.write();
+      return { ...contents, inodes: writer.inodes, incomplete: writer.incomplete };
+    } catch (error) {
+      throw error instanceof FsError ? new UserError(`cannot restore: ${error.message}`) : error;
+    } finally {
+      await client.close().finally(() => blocks.close());
+    }
+  });
+}

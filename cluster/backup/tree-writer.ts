@@ -1,0 +1,140 @@
+import { LRUCache } from 'lru-cache';
+import { ROOT_INO, type FileSystem } from '../../client/index.js';
+import { FsError, isDirectory, isInline, isRegular, S_IFDIR, S_IFLNK, S_IFMT } from '../../metadata/index.js';
+import { keys } from '../../metadata/upkeep/index.js';
+import { Chunk, Entry, Xattrs, type Extent } from '../../proto/generated/namespace.js';
+import { keysWithPrefix, UserError } from '../../runtime/index.js';
+import { damaged, type Archive } from './archive.js';
+import { eachInParallel } from './parallel.js';
+import type { Saved, SavedRecords } from './saved-records.js';
+
+const FILES_AT_ONCE = 16;
+const BLOCK_CACHE_BYTES = 32 << 20;
+const MAX_INCOMPLETE_LISTED = 100;
+
+/** An inode of the backup, and what it has become. */
+interface Made extends Saved {
+  readonly ino: number;
+  readonly path: string;
+}
+
+/** Makes a backed-up tree again, through the calls that any mount makes. Placement follows the new cluster's rules. */
+export class TreeWriter {
+  inodes = 0;
+  /** Files with bytes that had been reported lost before the snapshot. They get holes there. */
+  readonly incomplete: string[] = [];
+  /** Files with names still to come. */
+  private readonly linked = new Map<number, { made: Promise<Made>; namesLeft: number }>();
+  private readonly blocks = new LRUCache<string, Buffer>({
+    maxSize: BLOCK_CACHE_BYTES,
+    sizeCalculation: ({ length }) => length + 200,
+  });
+
+  constructor(
+    private readonly fs: FileSystem,
+    private readonly archive: Archive,
+    private readonly records: SavedRecords,
+    private readonly progress: (inodes: number) => void,
+  ) {}
+
+  async write(): Promise<void> {
+    const pending: Made[] = [{ ...(await this.records.inode(ROOT_INO, 0)), ino: ROOT_INO, path: '' }];
+    for (let directory; (directory = pending.pop());) {
+      const parent = directory;
+      await eachInParallel(this.entriesOf(parent), FILES_AT_ONCE, (entry) =>
+        this.at(`${parent.path}/${entry.name}`, async () => {
+          if (entry.type === S_IFDIR) pending.push(await this.makeDirectory(parent, entry));
+          else await this.makeName(parent, entry);
+        }),
+      );
+      // Only now, or its children would take its default ACL and change its times.
+      await this.at(parent.path || '/', () => this.finish(parent));
+    }
+  }
+
+  async *entriesOf({ partition, inode }: Saved): AsyncGenerator<Entry> {
+    for await (const [, value] of this.records.range(partition, keysWithPrefix(keys.slotsOf(inode.ino))))
+      yield Entry.decode(value);
+  }
+
+  private async at(path: string, work: () => Promise<void>): Promise<void> {
+    try {
+      await work();
+    } catch (error) {
+      if (!(error instanceof FsError)) throw error;
+      throw new UserError(
+        `cannot restore ${textOf(path)} (${error.message}); the cluster now holds part of the backup`,
+      );
+    }
+  }
+
+  private async make(parent: Made, { name, ino, home }: Entry): Promise<Made> {
+    const saved = await this.records.inode(ino, home);
+    const { mode, uid, gid, rdev, target } = saved.inode;
+    // Until it is finished, nobody else gets in, and no half-written program runs with privileges.
+    const spec = { mode: (mode & S_IFMT) | 0o700, umask: 0, uid, gid, rdev, target };
+    const { attributes } = await this.fs.make(parent.ino, name, spec);
+    return { ...saved, ino: attributes.ino, path: `${parent.path}/${name}` };
+  }
+
+  /** The regions' own directories are there already. */
+  private async makeDirectory(parent: Made, entry: Entry): Promise<Made> {
+    const there = parent.ino === ROOT_INO ? (await this.fs.lookup(ROOT_INO, entry.name)).attributes : undefined;
+    if (!there) return this.make(parent, entry);
+    return { ...(await this.records.inode(entry.ino, entry.home)), ino: there.ino, path: `/${entry.name}` };
+  }
+
+  private async makeName(parent: Made, entry: Entry): Promise<void> {
+    const { nlink } = (await this.records.inode(entry.ino, entry.home)).inode;
+    const earlier = this.linked.get(entry.ino);
+    if (earlier) {
+      if (--earlier.namesLeft === 0) this.linked.delete(entry.ino);
+      await this.fs.link((await earlier.made).ino, parent.ino, entry.name);
+      return;
+    }
+    const made = this.make(parent, entry);
+    if (nlink > 1) this.linked.set(entry.ino, { made, namesLeft: nlink - 1 });
+    const file = await made;
+    if (isRegular(file.inode) && file.inode.size > 0) await this.writeData(file);
+    await this.finish(file);
+  }
+
+  private async writeData({ ino, inode, partition, path }: Made): Promise<void> {
+    const { fs } = this;
+    const { handle } = await fs.open(ino);
+    try {
+      let isIncomplete = false;
+      for await (const [, value] of this.records.range(partition, keysWithPrefix(keys.chunksOf(inode.ino)))) {
+        for (const extent of Chunk.decode(value).extents) {
+          if (extent.block || isInline(extent)) await fs.write(handle, extent.offset, await this.bytesOf(extent));
+          else isIncomplete = true;
+        }
+      }
+      await fs.setattr(ino, { size: inode.size }, handle);
+      if (isIncomplete && this.incomplete.length < MAX_INCOMPLETE_LISTED) this.incomplete.push(textOf(path));
+    } finally {
+      await fs.release(handle);
+    }
+  }
+
+  private async bytesOf({ block, blockOffset, length, inline }: Extent): Promise<Buffer> {
+    if (!block) return inline;
+    const bytes = this.blocks.get(block) ?? (await this.archive.readWhole(block));
+    if (bytes.length < blockOffset + length) throw damaged(`block ${block} is too short`);
+    if (length < bytes.length) this.blocks.set(block, bytes);
+    return bytes.subarray(blockOffset, blockOffset + length);
+  }
+
+  /** In this order: a change of owner would remove capabilities, and an ACL would change the mode. */
+  private async finish({ ino, inode, partition }: Made): Promise<void> {
+    const { fs } = this;
+    const { uid, gid, mode, atime, mtime } = inode;
+    if (isDirectory(inode)) await fs.setattr(ino, { uid, gid });
+    const xattrs = inode.xattrFlags === 0 ? undefined : await this.records.get(partition, keys.xattrsKey(inode.ino));
+    for (const { name, value } of xattrs ? Xattrs.decode(xattrs).all : []) await fs.setxattr(ino, name, value);
+    await fs.setattr(ino, { mode: (mode & S_IFMT) === S_IFLNK ? undefined : mode, atime, mtime });
+    this.progress(++this.inodes);
+  }
+}
+
+const textOf = (path: string): string => JSON.stringify(Buffer.from(path, 'latin1').toString());
