@@ -18,7 +18,9 @@ export function pagesAsOf(pages: Pages, snapshot: number): Pages {
     for await (const page of pages(range)) yield page.filter(([, bytes]) => stampOf(bytes) < snapshot);
   }
   async function* replaced({ gte, lt }: KeyRange): AsyncGenerator<Pair[]> {
-    for await (const page of pages({ gte: VERSIONS + gte, lt: VERSIONS + lt })) {
+    // A bound may be a key and a zero byte, which is also how that key's versions begin.
+    const stored = (bound: string): string => VERSIONS + bound.replace('\0', '\x01');
+    for await (const page of pages({ gte: stored(gte), lt: stored(lt) })) {
       yield page.flatMap(([stored, bytes]): Pair[] => {
         const { key, until } = versionAt(stored);
         return stampOf(bytes) < snapshot && snapshot <= until ? [[key, bytes]] : [];
