@@ -29,6 +29,7 @@ import { StateStores } from './state-stores.js';
 import { CURSOR, HEADER } from './state/keys.js';
 import { StateMachine, type Applied } from './state/machine.js';
 import { PartitionState } from './state/partition-state.js';
+import { warm } from './warming.js';
 import { Views } from './upkeep/views.js';
 
 /** The state is written out this soon after a change, or at once past either of the other two bounds. */
@@ -104,6 +105,7 @@ export class Replica {
       regionOf: (node) => topology.regionOf(node) ?? '',
       application: {
         deliver: (delivery) => this.deliver(delivery),
+        optimistic: (message) => warm(this.state, message),
         primaryChanged: (primary) => this.primaryChanged(primary),
         needsCheckpoint: (donor) => {
           if (!this.stopped) this.installing ??= this.install(donor).finally(() => (this.installing = undefined));
