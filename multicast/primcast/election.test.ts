@@ -115,6 +115,14 @@ describe('the choice of a primary', () => {
     expect((await cluster.elected('a')).node).toBe('a3');
   });
 
+  it('does not delay a group whose members all hand over at once', async () => {
+    const cluster = await start();
+    await cluster.sendInTurn('a', 1);
+    const startMs = cluster.sim.nowMs;
+    await cluster.sim.run(Promise.all(cluster.replicas.map(({ member }) => member.handOver())));
+    expect(cluster.sim.nowMs - startMs).toBeLessThan(10);
+  });
+
   it('stays with a primary whose hand-over finds no successor', async () => {
     const cluster = await start();
     cluster.sim.network.cut(['a1'], ['a2', 'a3']);
@@ -122,7 +130,7 @@ describe('the choice of a primary', () => {
     cluster.sim.pause('a2');
     cluster.sim.pause('a3');
     await cluster.sim.run(cluster.at('a1').member.handOver());
-    expect(cluster.sim.nowMs - startMs).toBe(2000);
+    expect(cluster.sim.nowMs - startMs).toBeLessThanOrEqual(2000);
     expect((await cluster.elected('a')).node).toBe('a1');
   });
 });

@@ -31,8 +31,6 @@ interface Campaign {
  * says that it has lost the primary too, so a member that is cut off, or flaps, disturbs nobody.
  */
 export class Election {
-  /** It has handed over, and does not stand again. */
-  retired = false;
   private primary: string | undefined;
   private heardMs = -Infinity;
   private standAtMs = Infinity;
@@ -105,7 +103,7 @@ export class Election {
       }
     }
     const vote = { epoch: standing.epoch, round: canvass.round, granted, clock: standing.clock };
-    journal.afterDurable(() => links.reply({ group, node }, { kind: 'vote', ...vote }));
+    if (!journal.full) journal.afterDurable(() => links.reply({ group, node }, { kind: 'vote', ...vote }));
   }
 
   voted(node: string, vote: Vote): void {
@@ -218,7 +216,7 @@ export class Election {
   private mayStand(): boolean {
     const { standing, journal, log, node } = this.context;
     const isVoter = log.members.voters.includes(node) || log.membershipAt(log.commit).members.voters.includes(node);
-    return isVoter && standing.voting && !this.retired && !this.stopped && !journal.full;
+    return isVoter && standing.voting && !standing.retired && !this.stopped && !journal.full;
   }
 
   /** Positive if this member's log is ahead of the candidate's. */

@@ -186,7 +186,7 @@ export class Engine implements LinkEvents {
     const { standing, links, group } = this.context;
     wellFormed(epoch > 0, 'epoch 0 has no primary');
     if (epoch < standing.epoch) {
-      const nothing = { durable: 0, clock: 0, round: 0, attempt: 0, generation: 0 };
+      const nothing = { durable: 0, clock: 0, round: 0, attempt: 0, generation: 0, retired: false };
       return void links.reply({ group, node }, { kind: 'ack', epoch: standing.epoch, ...nothing });
     }
     if (epoch > standing.epoch) this.enter(epoch);
@@ -238,6 +238,10 @@ export class Engine implements LinkEvents {
     if (log.membership.index <= log.commit && log.members !== this.announcedMembers) this.reportGroup();
     if (role.kind === 'follower') this.announce(this.suspected ? undefined : role.primary);
     else {
+      if (this.handingOver && !role.hasSuccessor()) {
+        this.handingOver = false;
+        this.changes.notify();
+      }
       const removed = log.membership.index <= log.commit && !log.members.voters.includes(node);
       const diskLags = journal.full || log.bytesBetween(log.durable, log.commit) > MAX_BACKLOG_BYTES / 2;
       const unfit = (diskLags || deliverer.needsCheckpoint) && role.hasSuccessor();

@@ -14,6 +14,7 @@ export class Feed {
   clock = 0;
   /** False until it has answered as a member that may vote. */
   voting = false;
+  retired = false;
   delivered: number | undefined;
   heardMs: number;
   /** Set while it may not vote: its incarnation, and the round that must be confirmed before it is admitted. */
@@ -29,7 +30,6 @@ export class Feed {
   private next: number;
   /** Where the flow started in this attempt. */
   private from: number;
-  private attempt = 1;
   /** Nothing but empty appends is sent until it answers. */
   private probing = false;
   private rebase: { index: number; carried: Carried[]; piece: number } | undefined;
@@ -37,6 +37,8 @@ export class Feed {
   constructor(
     private readonly context: Context,
     readonly node: string,
+    /** Rises whenever the flow starts over. The member ignores what belongs to an earlier attempt. */
+    public attempt: number,
   ) {
     this.address = { group: context.group, node };
     this.from = context.log.last;
@@ -61,6 +63,7 @@ export class Feed {
     if (ack.attempt !== this.attempt) return;
     this.probing = false;
     this.voting = ack.newcomer === undefined;
+    this.retired = ack.retired;
     this.delivered = ack.delivered;
     this.match = ack.durable;
     if (ack.resendAfter === undefined) return;

@@ -31,7 +31,7 @@ export class Follower {
   private resendAfter: number | undefined;
   private answerDue = false;
   private bumpTo = 0;
-  private told = { durable: 0, clock: 0 };
+  private told = { durable: 0, clock: 0, retired: false };
   private incoming: { index: number; pieces: number; carried: Carried[] } | undefined;
 
   constructor(
@@ -137,7 +137,7 @@ export class Follower {
     const clock = standing.durableClock;
     const counts = standing.voting && log.members.voters.includes(node);
     const bump = counts && told.clock < Math.min(this.bumpTo, clock);
-    if (!this.answerDue && !bump && durable === told.durable) return;
+    if (!this.answerDue && !bump && durable === told.durable && standing.retired === told.retired) return;
     const ack = {
       kind: 'ack',
       epoch: this.epoch,
@@ -149,6 +149,7 @@ export class Follower {
       newcomer: standing.voting ? undefined : incarnation,
       resendAfter: this.resendAfter,
       delivered: this.deliverer.needsCheckpoint ? undefined : this.deliverer.scanned,
+      retired: standing.retired,
     } as const;
     links.reply({ group, node: primary }, ack);
     const echo = bump || (counts && durable > told.durable && told.durable < this.echoUntil);
@@ -156,7 +157,7 @@ export class Follower {
       const others = everyoneIn(log.members).filter((member) => member !== primary);
       links.broadcast(group, others, ack);
     }
-    this.told = { durable, clock: echo ? clock : told.clock };
+    this.told = { durable, clock: echo ? clock : told.clock, retired: standing.retired };
     this.answerDue = false;
   }
 

@@ -106,10 +106,10 @@ export class PrimCastMember implements Member {
     if (!engine) return;
     const { node, log, runtime } = engine.context;
     if (log.members.voters.every((voter) => voter === node)) return;
-    engine.election.retired = true;
+    engine.context.standing.retired = true;
+    this.wake();
     if (engine.role.kind !== 'primary' || !engine.role.hasSuccessor()) return;
     engine.handingOver = true;
-    this.wake();
     const succeeded = async (): Promise<void> => {
       while (engine.handingOver && !engine.stopped && (engine.announced ?? node) === node) await engine.changes.next();
     };

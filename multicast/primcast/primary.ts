@@ -27,6 +27,8 @@ export class Primary {
   private readonly feeds = new Map<string, Feed>();
   /** How many submissions each incarnation has forwarded. */
   private readonly forwarded = new Map<number, number>();
+  /** Above the attempts of every feed that has ended, since its member may be added again. */
+  private firstAttempt = 1;
   private round = 1;
   private roundIsSent = false;
   private generation = 0;
@@ -248,7 +250,9 @@ export class Primary {
     if (this.beats % 2 === 0) this.newRound();
     for (const feed of this.feeds.values()) {
       feed.due = true;
-      if ((feed.leavesAtMs ?? Infinity) < runtime.clock.monotonicMs()) this.feeds.delete(feed.node);
+      if ((feed.leavesAtMs ?? Infinity) >= runtime.clock.monotonicMs()) continue;
+      this.feeds.delete(feed.node);
+      this.firstAttempt = Math.max(this.firstAttempt, feed.attempt + 1);
     }
     this.context.wake();
   }
@@ -302,7 +306,8 @@ export class Primary {
     const { node, runtime, suspectAfterMs } = this.context;
     const everyone = everyoneIn(members);
     for (const member of everyone) {
-      if (member !== node && !this.feeds.has(member)) this.feeds.set(member, new Feed(this.context, member));
+      if (member === node || this.feeds.has(member)) continue;
+      this.feeds.set(member, new Feed(this.context, member, this.firstAttempt));
     }
     for (const feed of this.feeds.values()) {
       if (everyone.includes(feed.node)) feed.leavesAtMs = undefined;
@@ -320,7 +325,7 @@ export class Primary {
   private successors(): Feed[] {
     return this.context.log.members.voters
       .flatMap((voter) => this.feeds.get(voter) ?? [])
-      .filter((feed) => feed.voting && feed.delivered !== undefined && this.isAlive(feed));
+      .filter((feed) => feed.voting && !feed.retired && feed.delivered !== undefined && this.isAlive(feed));
   }
 
   /** One that holds the whole log wins at once. One that does not respond is passed over. */

@@ -88,6 +88,19 @@ describe('the log', () => {
     expect(cluster.at('a1').trace.ids).toEqual([]);
   });
 
+  it('reaches a member that is removed and added again under one primary', async () => {
+    const cluster = await start({ groups: [groupOf('a', 3, 1)] });
+    const { sim } = cluster;
+    for (let resets = 0; resets < 3; resets++) {
+      sim.network.reset({ from: 'a1', to: 'a4' });
+      await sim.runFor(500);
+    }
+    await sim.run(cluster.at('a1').member.reconfigure(groupOf('a', 3)));
+    await sim.runFor(8000);
+    await sim.run(cluster.at('a1').member.reconfigure(groupOf('a', 3, 1)));
+    await cluster.delivered([cluster.send('a1')]);
+  });
+
   it('refuses messages beyond its backlog while there is no primary', async () => {
     const cluster = new Cluster(PRIMCAST, { groups: [groupOf('a')] });
     cluster.boot('a1');

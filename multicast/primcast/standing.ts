@@ -10,6 +10,8 @@ const RESERVE = 2_000_000;
 /** What a member has promised: its epoch, its vote, and a clock that it will never undercut. */
 export class Standing {
   clock: number;
+  /** It has handed over, and does not stand again until it is restarted. */
+  retired = false;
   private state: StoredStanding;
   private durable: StoredStanding;
 
