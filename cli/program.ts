@@ -22,6 +22,7 @@ const COMMANDS: Record<string, string> = {
   restore: 'fill an empty cluster from a backup',
   certificate: 'issue, list and revoke certificates',
   deploy: 'write files for systemd, Compose or Kubernetes',
+  bench: 'measure this file system, or any other',
 };
 
 interface CommandFile {

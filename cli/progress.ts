@@ -3,8 +3,8 @@ import { Presets, SingleBar } from 'cli-progress';
 const LINE_EVERY_MS = 5000;
 
 export interface Progress {
-  /** The total may change as the work goes on. */
-  update(done: number, total: number): void;
+  /** The total and the label may change as the work goes on. */
+  update(done: number, total: number, label?: string): void;
   stop(): void;
 }
 
@@ -24,11 +24,11 @@ export function showProgress(label: string, unit: string, stream: NodeJS.Writabl
   );
   let started = false;
   return {
-    update(done, total) {
-      if (!started) bar.start(total, done, { label, unit });
+    update(done, total, now = label) {
+      if (!started) bar.start(total, done, { label: now, unit });
       started = true;
       bar.setTotal(total);
-      bar.update(done);
+      bar.update(done, { label: now });
     },
     stop: () => bar.stop(),
   };

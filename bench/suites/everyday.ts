@@ -1,0 +1,85 @@
+import { join } from 'node:path';
+import { withAccess } from '../../cluster/join.js';
+import { createSnapshot } from '../../cluster/snapshots/index.js';
+import { range } from '../harness/statistics.js';
+import { chosenPartition, newFolder, openTestbed } from '../harness/target.js';
+import { startJob, type Job } from '../jobs/index.js';
+import type { Context, Suite } from '../suite.js';
+
+const FULL = { files: 2000, syncedFiles: 300, mebibytes: 256, treeFiles: 2400, turns: 100 };
+const QUICK = { files: 20, syncedFiles: 5, mebibytes: 2, treeFiles: 41, turns: 6 };
+const FILES_FOR_SNAPSHOT = 10;
+
+type Step = (job: Job<'everyday'>['call'], a: string, b: string) => Promise<void>;
+
+async function twoViews(context: Context): Promise<readonly string[]> {
+  const { dir = [], wan, snapshots = 0 } = context.settings;
+  const testbed = await openTestbed(context, { regions: wan ? ['eu', 'us', 'ap'] : ['eu'] });
+  if (!testbed) return [dir[0]!, dir[1] ?? dir[0]!];
+  const root = testbed.rootOf(chosenPartition(context, testbed));
+  const views = (await Promise.all([testbed.mount(), testbed.mount()])).map(({ path }) => join(path, root));
+  if (snapshots > 0) {
+    const [folder] = await newFolder(context, views);
+    const { call } = await startJob(context, 'everyday');
+    for (const index of range(snapshots)) {
+      context.progress('taking snapshots');
+      await call.syncedFiles(folder!, FILES_FOR_SNAPSHOT);
+      await withAccess(testbed.cluster.path, (access) => createSnapshot(access, `held-${index}`));
+    }
+  }
+  return views;
+}
+
+function stepsOf(context: Context): Record<string, Step> {
+  const { files, syncedFiles, mebibytes, treeFiles, turns } = context.settings.quick ? QUICK : FULL;
+  const record = (name: string, value: number, unit: string): void =>
+    context.record({ chart: 'Everyday work', name, value, unit, kind: 'real' });
+  return {
+    async small_files(job, a, b) {
+      const { create, stat, read, unlink } = await job.smallFiles(a, b, files);
+      record('create 4 KiB', files / create, 'files/s');
+      record('warm stat', files / stat, 'files/s');
+      record('read 4 KiB, other mount', files / read, 'files/s');
+      record('unlink', files / unlink, 'files/s');
+    },
+    async synced_files(job, a) {
+      record('create and fsync', syncedFiles / (await job.syncedFiles(a, syncedFiles)), 'files/s');
+    },
+    async big_file(job, a, b) {
+      const { write, read } = await job.bigFile(a, b, mebibytes);
+      record('write a large file', mebibytes / write, 'MiB/s');
+      record('read it, other mount', mebibytes / read, 'MiB/s');
+    },
+    async untar(job, a, b) {
+      const archive = await job.packTree(context.newDirectory('archive'), treeFiles);
+      record('untar', treeFiles / (await job.untar(archive, a)), 'files/s');
+      await job.checkTree(b, treeFiles, 40);
+    },
+    async handoff(job, a, b) {
+      const { seconds, stale } = await job.handOff(a, b, turns);
+      record('hand-off between mounts', turns / seconds, 'turns/s');
+      record('hand-offs that read fresh data', 100 * (1 - stale / turns), '%');
+    },
+  };
+}
+
+export const suite: Suite = {
+  method:
+    'One process makes blocking calls on one directory, seen through two mounts: 2,000 files of 4 KiB, 300 synced ' +
+    'files, a file of 256 MiB, a tar archive of 2,400 files, and 100 turns at rewriting a file. A row that writes is ' +
+    'timed up to an fsync, so deferred work is paid for. What is read is compared with what was written.',
+  steps: ['small_files', 'synced_files', 'big_file', 'untar', 'handoff'],
+  takes: ['cluster', 'dir', 'regions', 'wan', 'tls', 'partition', 'snapshots'],
+  async run(context) {
+    const views = await twoViews(context);
+    const settler = await startJob(context, 'everyday');
+    for (const [name, step] of Object.entries(stepsOf(context))) {
+      await context.step(name, async () => {
+        const [a, b] = await newFolder(context, views);
+        await step((await startJob(context, 'everyday')).call, a!, b!);
+      });
+      // The next step does not pay for this one's removal.
+      await settler.call.barrier(views[0]!);
+    }
+  },
+};
