@@ -12,7 +12,7 @@ import { scratch } from './scratch.fixture.js';
 async function refused(cwd, script, exitCode, message, watched = '.') {
   const tree = () => sh(`find ${watched} -xdev -printf '%p %s %T@\\n' | sort`, { cwd });
   const before = await tree();
-  const { code, stdout, stderr } = await startShell(script, { cwd }).outcome();
+  const { code, stdout, stderr } = await startShell(script, { cwd, env: { NODE: process.execPath } }).outcome();
   expect({ code, stdout, lines: stderr.trimEnd().split('\n') }).toEqual({
     code: exitCode,
     stdout: '',
@@ -35,6 +35,8 @@ describe('with no cluster', () => {
     ['meridianfs umount .', 1, /is not a MeridianFS mount/],
     ['"${MERIDIANFS%main.js}mount-helper.js" c.yaml m -o regoin=eu', 2, /did you mean "region"/],
     [`unshare -rm sh -c 'mount -t tmpfs none /dev; "$MERIDIANFS" dev d --mount m'`, 1, /\/dev\/fuse is missing/],
+    // As an ordinary user, with nothing but node on the PATH.
+    ['unshare --map-user=1000 env PATH=/none "$NODE" "$MERIDIANFS" dev d --mount m', 1, /fusermount3 is not installed/],
   ])('%s', async (script, exitCode, message) => {
     const folder = scratch();
     writeFileSync(`${folder}/wrong.yaml`, 'format: 1\nregoins: [eu]\n');

@@ -8,7 +8,7 @@ import { PACKAGE_ROOT } from '../package.js';
 
 export const ARCHIVE = 'meridianfs.tar.gz';
 const OWN_ENTRIES = ['package.json', 'LICENSE', 'dist', 'deploy'];
-const NOT_NEEDED = ['*.map', '*.ts', '*.cts', '*.mts', '*.cc', '*.h', '.typecheck', 'win32*', 'darwin*', 'android*'];
+const NOT_NEEDED = ['*.map', '*.ts', '*.cts', '*.mts', '*.cc', '*.h', '.typecheck', 'win32*', '*darwin*', 'android*'];
 
 interface PackageManifest {
   readonly dependencies?: Record<string, string>;

@@ -9,7 +9,7 @@ import { DataDirectory } from '../data-directory.js';
 import { ClusterFile, renderClusterFile } from '../file/index.js';
 import { parseAddress } from '../file/values.js';
 import { lockDirectory, replaceFile } from '../host-files.js';
-import { checkMountPoint } from '../mount-point.js';
+import { checkMountPoint, clearIfStale } from '../mount-point.js';
 import { planCluster, portCount, withPorts, type DevChoices } from './plan.js';
 import { reservePorts } from './ports.js';
 import { RunFiles } from './run-files.js';
@@ -134,6 +134,7 @@ export class DevCluster {
     const endings = await Promise.all(running.map((mount) => mount.stop(MOUNT_STOP_LIMIT_MS)));
     await Promise.all(this.nodes.map((node) => node.dismiss(NODE_STOP_LIMIT_MS)));
     for (const cleanUp of this.cleanUps) cleanUp();
+    for (const { path } of this.options.mounts) await clearIfStale(path);
     const failures = endings.flatMap(({ clean, how }, index) => (clean ? [] : `${running[index]!.name} ${how}`));
     if (this.started && failures.length > 0) throw new UserError(failures.join('\n'));
   }

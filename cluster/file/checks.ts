@@ -150,7 +150,7 @@ export function* warningsOf({ nodes, partitions, regions }: Description): Genera
   for (const [index, { name, s3 }] of regions.entries()) {
     const count = nodes.filter(({ region }) => region === name).length;
     if (s3 || count >= 3) continue;
-    const message = `region "${name}" cannot store blocks if one node fails: it has ${count} of the three nodes that needs`;
+    const message = `region "${name}" cannot store blocks if one node fails: that takes three nodes, and it has ${count}`;
     yield { at: ['regions', index], message };
   }
 }
