@@ -77,10 +77,15 @@ export class PrimaryLink {
     this.node = node;
     const helloAtMs = (this.quietSinceMs = runtime.clock.monotonicMs());
     this.replyIsOwed = true;
-    this.connection = runtime.network.connect(node, SESSION_SERVICE, {
-      message: (bytes) => this.receive(ToMount.decode(bytes), helloAtMs),
-      closed: (reason) => this.tryAnother(reason),
-    });
+    this.connection = runtime.network.connect(
+      node,
+      SESSION_SERVICE,
+      {
+        message: (bytes) => this.receive(ToMount.decode(bytes), helloAtMs),
+        closed: (reason) => this.tryAnother(reason),
+      },
+      { bulk: true },
+    );
     const hello = { ...this.listener.hello(), partition: this.partition, mount: id, region, reign: this.reign };
     this.connection.send(ToPrimary.encode({ kind: 'hello', ...hello }));
   }
