@@ -39,7 +39,7 @@ export class RefusedError extends Error {
 }
 
 export interface ConnectOptions {
-  /** For large payloads: a lane of its own, so that they do not delay small messages. */
+  /** Plain frames in place of gRPC, for large payloads and for messages that a user's call waits for. */
   readonly bulk?: boolean;
 }
 
