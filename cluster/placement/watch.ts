@@ -5,7 +5,7 @@ import type { Access, Finder, Found } from './finder.js';
 
 const DIRECTORIES_AT_ONCE = 32;
 const FIRST_POLL_MS = 25;
-const LONGEST_POLL_MS = 400;
+const LONGEST_POLL_MS = 500;
 /** After this long with nothing finished, the partitions are asked what is in the way. */
 const STALL_MS = 2000;
 
@@ -24,6 +24,8 @@ export class Watch {
   done = 0;
   private total = 1;
   private readonly directories: Found[] = [];
+  /** The entries that the total includes, for directories that are yet to be walked. */
+  private readonly counted = new Map<number, number>();
   private readonly changed = new Signal();
   private walking = 0;
   private failure: unknown;
@@ -41,7 +43,8 @@ export class Watch {
 
   /** Returns the root as it ended up, or undefined if it was deleted. */
   async run(ino: number, guess: number): Promise<Found | undefined> {
-    const [root] = await this.awaitUnbound([ino], guess);
+    let root = undefined as Found | undefined;
+    await this.awaitUnbound([ino], guess, (found) => (root = found));
     if (root?.home !== this.to) return root;
     this.directories.push(root);
     while (this.walking > 0 || (this.directories.length > 0 && !this.failure)) {
@@ -62,39 +65,59 @@ export class Watch {
 
   private async walk(directory: Found): Promise<void> {
     let page: Facts | undefined;
-    let counted = 0;
-    for (let listed = 0; !page?.lastPage; listed += page.entries.length) {
+    let listed = 0;
+    while (!page?.lastPage) {
       const afterSlot = page?.entries.at(-1)?.slot;
       page = await this.persist(() => this.finder.page(directory, afterSlot));
-      const known = Math.max(listed + page.entries.length, page.lastPage ? 0 : (page.inode?.entries ?? 0));
-      this.total += known - counted;
-      counted = known;
+      listed += page.entries.length;
+      this.count(directory.ino, page.lastPage ? listed : Math.max(listed, page.inode?.entries ?? 0));
       const arrived = new Set(page.children.filter(({ boundFor }) => boundFor === undefined).map(({ ino }) => ino));
       const subdirectories = new Set(page.entries.filter(({ type }) => type === S_IFDIR).map(({ ino }) => ino));
       const awaited = page.entries.map(({ ino }) => ino).filter((ino) => !arrived.has(ino) || subdirectories.has(ino));
       this.advance(page.entries.length - awaited.length);
-      for (const child of await this.awaitUnbound(awaited, this.to)) {
-        if (subdirectories.has(child.ino) && child.home === this.to && child.pin === undefined)
-          this.directories.push(child);
-      }
-      this.changed.notify();
+      await this.awaitUnbound(awaited, this.to, (child) => {
+        if (!subdirectories.has(child.ino)) return;
+        const isInTree = child.home === this.to && child.pin === undefined;
+        this.count(child.ino, isInTree ? (child.entries ?? 0) : 0);
+        if (isInTree) this.directories.push(child);
+        this.changed.notify();
+      });
     }
+    this.counted.delete(directory.ino);
   }
 
-  private async awaitUnbound(inos: number[], guess: number): Promise<Found[]> {
-    const unbound: Found[] = [];
-    for (let left = inos, polls = 0; left.length > 0; polls++) {
+  /** Calls `each` for those that still exist, once they are no longer bound for the destination. */
+  private async awaitUnbound(inos: number[], guess: number, each: (found: Found) => void): Promise<void> {
+    for (let left = inos; left.length > 0;) {
       const asked = left;
       const { found, inTransit } = await this.persist(() => this.finder.findAll(asked, guess));
       const bound = found.filter(({ boundFor }) => boundFor === this.to);
-      unbound.push(...found.filter(({ boundFor }) => boundFor !== this.to));
+      for (const { ino, entries } of bound) this.count(ino, entries ?? 0);
+      for (const one of found) if (one.boundFor !== this.to) each(one);
       left = [...inTransit, ...bound.map(({ ino }) => ino)];
       this.advance(asked.length - left.length);
-      if (left.length === 0) break;
-      await this.askForObstacles(new Set(bound.map(({ home }) => home)));
-      await this.pause(polls);
+      // Asking after all of them again and again would cost the partitions more than the move does.
+      if (bound.length > 0) await this.awaitOne(bound[bound.length >> 1] as Found);
+      else if (left.length > 0) await this.pause(2);
     }
-    return unbound;
+  }
+
+  private async awaitOne({ ino, home: first }: Found): Promise<void> {
+    for (let home = first, polls = 0; ; polls++) {
+      await this.pause(polls);
+      const guess = home;
+      const [found] = (await this.persist(() => this.finder.findAll([ino], guess))).found;
+      if (found?.boundFor !== this.to) return;
+      ({ home } = found);
+      await this.askForObstacles(home);
+    }
+  }
+
+  /** Corrects the total for what is now known of a directory's size. */
+  private count(ino: number, entries: number): void {
+    this.total += entries - (this.counted.get(ino) ?? 0);
+    if (entries > 0) this.counted.set(ino, entries);
+    else this.counted.delete(ino);
   }
 
   private advance(count: number): void {
@@ -106,13 +129,13 @@ export class Watch {
   }
 
   /** A large file may take any time, so only a partition's own word counts as an obstacle. */
-  private async askForObstacles(homes: Set<number>): Promise<void> {
-    if (this.access.runtime.clock.monotonicMs() - this.advancedAtMs < STALL_MS) return;
-    for (const home of homes) {
-      const { obstacles } = await this.persist(() => this.finder.primaries.call(home, { kind: 'probe' }));
-      const obstacle = obstacles.find(({ to }) => to === this.to);
-      if (obstacle) this.blocked(obstacle.reason);
-    }
+  private async askForObstacles(home: number): Promise<void> {
+    const nowMs = this.access.runtime.clock.monotonicMs();
+    if (nowMs - this.advancedAtMs < STALL_MS) return;
+    const { obstacles } = await this.persist(() => this.finder.primaries.call(home, { kind: 'probe' }));
+    const obstacle = obstacles.find(({ to }) => to === this.to);
+    if (obstacle) this.blocked(obstacle.reason);
+    else this.blockedSinceMs = undefined;
   }
 
   private async persist<T>(work: () => Promise<T>): Promise<T> {

@@ -9,15 +9,15 @@ import type { Journal } from './journals.js';
 import { ObstacleError } from './primaries.js';
 
 /** A page is sent when it reaches either size. */
-const PAGE_RECORDS = 2048;
+const PAGE_RECORDS = 1024;
 const PAGE_BYTES = 512 << 10;
 /** Blocks are spread this many at a time, or fewer if they are large. */
 const SPREAD_BLOCKS = 256;
 const SPREAD_BYTES = 16 << 20;
 const SPREAD_TRIES = 3;
 const MAX_REMEMBERED_BLOCKS = 65_536;
-/** The destination first recalls its leases, which takes a term if a mount has died. */
-const EXPECT_TERMS = 2;
+/** The destination first recalls its leases, which takes a term more than this if a mount has died. */
+const EXPECT_MS = 6000;
 
 /** Copies one transfer's records to the destination's log, and its blocks to the destination's regions. */
 export class Copier {
@@ -78,7 +78,7 @@ export class Copier {
     reign.check();
     const { inos, position } = await (this.accepted
       ? primaries.order(to, { kind: 'stage', id, records })
-      : primaries.order(to, { kind: 'expect', id, travellers, records }, EXPECT_TERMS * reign.replica.options.leaseMs));
+      : primaries.order(to, { kind: 'expect', id, travellers, records }, EXPECT_MS + reign.replica.options.leaseMs));
     reign.check();
     if (inos.length === 0) throw new ObstacleError('the destination is still clearing up after an earlier move');
     this.accepted = inos;

@@ -25,7 +25,7 @@ interface Child {
 export function sightingOf(state: PartitionState, ino: number): Sighting {
   const inode = state.inode(ino);
   if (!inode) return { ino, movedTo: state.movedTo(ino) };
-  return { ino, bindings: inode.bindings, boundFor: inode.boundFor, pin: inode.pin };
+  return { ino, bindings: inode.bindings, boundFor: inode.boundFor, pin: inode.pin, entries: inode.entries };
 }
 
 export class Descent {

@@ -8,12 +8,14 @@ const FIRST_RETRY_MS = 50;
 const LONGEST_RETRY_MS = 1000;
 /** A destination asks this often whether the source still has a transfer. */
 const INQUIRE_MS = 5000;
-const KEYS_IN_PURGE = 2048;
+const KEYS_IN_PURGE = 1024;
 const SCANS_AT_ONCE = 32;
 
 /** Takes transfers that no shipment is working on to their end, from their records alone. So a new primary can too. */
 export class Endings {
   private readonly driven = new Map<string, Promise<void>>();
+
+  private hurries = 0;
 
   constructor(private readonly context: MoveContext) {}
 
@@ -23,6 +25,12 @@ export class Endings {
     const driving = this.driven.get(key) ?? this.end(id).finally(() => this.driven.delete(key));
     this.driven.set(key, driving);
     return driving;
+  }
+
+  /** Asks the sources about incoming transfers now, because one of them is in the way. */
+  hurry(): void {
+    this.hurries++;
+    this.context.reign.wake();
   }
 
   private async end(id: TransferId): Promise<void> {
@@ -54,7 +62,8 @@ export class Endings {
     const { reign, primaries } = this.context;
     const isOpen = (): boolean => reign.state.transfers.get(id)?.phase === 'copying';
     const inquireAtMs = reign.clock.monotonicMs() + INQUIRE_MS;
-    while (isOpen() && reign.clock.monotonicMs() < inquireAtMs) await reign.changed();
+    const { hurries } = this;
+    while (isOpen() && hurries === this.hurries && reign.clock.monotonicMs() < inquireAtMs) await reign.changed();
     if (!isOpen()) return;
     const reply = await attempt(primaries.call(id.from, { kind: 'inquire', id }));
     if (!(reply instanceof ObstacleError) && !reply.known) await orderMove(reign, { kind: 'close', id });

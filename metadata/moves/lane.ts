@@ -8,7 +8,7 @@ import { ObstacleError } from './primaries.js';
 
 const BATCHES_AT_ONCE = 4;
 /** A batch closes at any of these. An inode that exceeds one goes alone, so that small files do not wait for it. */
-const BATCH_INODES = 512;
+const BATCH_INODES = 256;
 const BATCH_ENTRIES = 2048;
 const BATCH_STORED_BYTES = 16 * CHUNK_BYTES;
 const FIRST_RETRY_MS = 100;

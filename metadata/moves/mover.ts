@@ -19,6 +19,8 @@ import { Shipment } from './shipment.js';
 import { Usage } from './usage.js';
 
 const MAX_INODES_IN_STEP = 4096;
+const CLEARING_WAIT_MS = 1500;
+const CLEARING_POLL_MS = 20;
 
 export const NOT_LEADING: MoveReply = {
   leading: false,
@@ -133,10 +135,20 @@ export class Mover {
       return this.orderWithoutLeases(isAwaited ? step.inodes : [], step);
     }
     if (step.kind !== 'expect') return (await orderMove(reign, step)).inos;
+    await this.awaitClearing(step.travellers);
     // A mount that has died is waited for now, while the inodes can still be used at the source.
     const inos = await this.orderWithoutLeases(step.travellers, step);
     reign.spawn(() => this.endings.drive(step.id));
     return inos;
+  }
+
+  /** An earlier try at the same move, or the move that took them away, may have left records of these inodes. */
+  private async awaitClearing(travellers: readonly Traveller[]): Promise<void> {
+    const { clock, state } = this.reign;
+    const isInTheWay = (): boolean => travellers.some(({ ino }) => state.transfers.of(ino));
+    const deadlineMs = clock.monotonicMs() + CLEARING_WAIT_MS;
+    if (isInTheWay()) this.endings.hurry();
+    while (isInTheWay() && clock.monotonicMs() < deadlineMs) await this.reign.sleep(CLEARING_POLL_MS);
   }
 
   private orderWithoutLeases(travellers: readonly Traveller[], step: MoveStep): Promise<number[]> {
