@@ -16,7 +16,7 @@ export class Fetcher {
   /** Linearizable, from the primary. `take` runs just after the facts have gone into the cache. */
   read<T>(operation: Operation, session: Session, query: Query, take: (facts: Facts) => T): Promise<T> {
     const asked = session.ask({ kind: 'read', query, wantsLease: this.context.usesLeases }, ({ facts }) => {
-      session.cache.learn(query, facts as Facts, true);
+      this.learn(session, query, facts as Facts, true);
       return take(facts as Facts);
     });
     return operation.wait(asked, session);
@@ -29,7 +29,7 @@ export class Fetcher {
   async fill<T>(operation: Operation, session: Session, query: Query, take: (facts: Facts) => T): Promise<T> {
     const { topology, region } = this.context;
     const learn = (facts: Facts): T => {
-      session.cache.learn(query, facts, false);
+      this.learn(session, query, facts, false);
       return take(facts);
     };
     const near =
@@ -68,6 +68,14 @@ export class Fetcher {
     facts.vector.forEach((position, other) => sawPosition(this.context, other, position));
     sawPosition(this.context, partition, facts.position);
     return facts;
+  }
+
+  private learn({ cache, partition }: Session, query: Query, facts: Facts, wasRead: boolean): void {
+    cache.learn(query, facts, wasRead);
+    // What we hold a lease on cannot move, and knowing that spares asking where it was born.
+    for (const { ino, formerHomes } of facts.children) {
+      if (formerHomes.length > 0 && cache.get(ino)) this.context.homes.set(ino, partition);
+    }
   }
 
   private async peek(

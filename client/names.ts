@@ -123,7 +123,9 @@ export class Names {
       const mayMakeCycle = parent !== newParent && (source.type === S_IFDIR || target?.type === S_IFDIR);
       const ancestors = mayMakeCycle ? await this.ancestorsOf(operation, parent, newParent) : [];
       await this.dispatcher.run(operation, { kind: 'rename', time, from, to, mode, ancestors });
-      if (source.type !== S_IFDIR && from.boundFor !== undefined)
+      // A file that is merely behind the tree around it is not waited for.
+      const isLeaving = from.ruled || this.context.homes.of(parent) !== from.boundFor;
+      if (source.type !== S_IFDIR && from.boundFor !== undefined && isLeaving)
         await this.awaitMove(operation, from.ino, from.boundFor);
     });
   }

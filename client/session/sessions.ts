@@ -59,7 +59,9 @@ export class Sessions {
 
   private leaveIdle(): void {
     const { topology, region, openFiles, homes } = this.context;
-    for (const ino of openFiles.inos()) this.used.add(homes.of(ino));
+    // A file that has moved is kept from being reaped by the old session until there is a new one.
+    const sessionsOfOpenFiles = [...openFiles.inos()].map((ino) => this.get(homes.of(ino)));
+    if (sessionsOfOpenFiles.some(({ id }) => id === 0)) return;
     for (const [partition, session] of this.sessions) {
       const isOurs = partitionOf(topology.current, partition).regions.includes(region);
       if (isOurs || this.used.has(partition) || session.isWaiting || session.writeBack.dirtyBytes > 0) continue;

@@ -7,6 +7,7 @@ import { attempt } from './context.js';
 import { ObstacleError } from './primaries.js';
 
 const BATCHES_AT_ONCE = 4;
+const URGENT_AT_ONCE = 4;
 /** A batch closes at any of these. An inode that exceeds one goes alone, so that small files do not wait for it. */
 const BATCH_INODES = 256;
 const BATCH_ENTRIES = 2048;
@@ -59,6 +60,13 @@ export class Lane {
     });
   }
 
+  /** Lets a file that somebody is waiting for overtake a large move. */
+  hurry(inode: Inode): void {
+    const isCrowded = this.running >= BATCHES_AT_ONCE + URGENT_AT_ONCE;
+    if (isCrowded || this.isWaiting || this.busy.has(inode.ino) || inode.storedBytes > BATCH_STORED_BYTES) return;
+    this.reign.spawn(() => this.run([inode]));
+  }
+
   stop(): void {
     this.retry?.cancel();
   }
@@ -80,7 +88,7 @@ export class Lane {
         while (this.running >= BATCHES_AT_ONCE) await this.finished.next();
         reign.check();
         if (this.isWaiting) return;
-        reign.spawn(() => this.run(batch));
+        reign.spawn(() => this.run(batch.filter(({ ino }) => !busy.has(ino))));
       }
     }
   }

@@ -2,6 +2,7 @@ import { BlockClient } from '../../datastore/index.js';
 import type { MoveReply, MoveRequest, MoveStep, Transfer, Traveller } from '../../proto/generated/moves.js';
 import type { Inode } from '../../proto/generated/namespace.js';
 import type { Caller } from '../../runtime/index.js';
+import { isDirectory } from '../namespace/index.js';
 import type { Leases } from '../primary/leases.js';
 import type { Mounts } from '../primary/mounts.js';
 import type { Reign } from '../primary/reign.js';
@@ -83,6 +84,17 @@ export class Mover {
     for (const home of newlyOwed) if (partitions[home]) this.formerHomes.tell(home);
     newlyBound.clear();
     newlyOwed.clear();
+  }
+
+  /** The inodes of a command that has just been answered. */
+  settled(inodes: readonly Inode[]): void {
+    const { state, replica } = this.reign;
+    for (const inode of inodes) {
+      const to = isDirectory(inode) ? undefined : inode.boundFor;
+      if (to === undefined || to === state.partition || !replica.options.topology.current.partitions[to]) continue;
+      // Not from inside the delivery that is under way.
+      this.reign.clock.soon(() => this.laneTo(to).hurry(inode));
+    }
   }
 
   close(): void {

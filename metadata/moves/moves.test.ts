@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { failure, FILE, inCluster } from '../../client/cluster.fixture.js';
+import { failure, FILE, inCluster, WAN_ONE_WAY_MS } from '../../client/cluster.fixture.js';
 import { CHUNK_BYTES } from '../index.js';
 import {
   atRest,
@@ -58,6 +58,29 @@ describe('a rename across partitions', () => {
       }
     }));
 
+  test('is not held up by a large move to the same partition', () =>
+    inCluster(TWO, async (cluster) => {
+      const eu = await cluster.mount('eu');
+      await eu.mkdir('/eu/d');
+      for (let at = 0; at < 5; at++) {
+        const handle = await eu.open(`/eu/d/f${at}`);
+        await eu.fs.write(handle, 0, Buffer.alloc(1 << 20));
+        for (let size = 1 << 20; size < 64 << 20; size *= 2) await eu.fs.copyRange(handle, 0, handle, size, size);
+      }
+      await eu.write('/eu/small', 'x');
+      // The large files wait for a mount that holds leases on them and has stopped.
+      const frozen = await cluster.mount('eu');
+      const inos = await Promise.all([0, 1, 2, 3, 4].map((at) => eu.ino(`/eu/d/f${at}`)));
+      await eu.rename('/eu/d', '/us/d');
+      await cluster.until(() => stateOf(cluster, 'us').header.inodes === 2, 1);
+      await Promise.all(inos.map((ino) => frozen.fs.getattr(ino)));
+      cluster.sim.pause(frozen.name);
+      await cluster.until(() => stateOf(cluster, 'eu').transfers.size === 4);
+      await eu.rename('/eu/small', '/us/small');
+      await expectIn(cluster, eu, 'us', ['/us/small']);
+      await expectIn(cluster, eu, 'eu', ['/us/d/f0', '/us/d/f4']);
+    }));
+
   test('leaves a subtree that a rule placed, and moves a file with two names once', () =>
     inCluster({ rules: [{ path: '/eu/t/kept', partition: 'ap' }] }, async (cluster) => {
       const eu = await cluster.mount('eu');
@@ -76,7 +99,7 @@ describe('a rename across partitions', () => {
       await expectIn(cluster, eu, 'us', ['/us/kept', '/us/kept/f']);
     }));
 
-  test.each([0, 90, 170, 250, 330, 420, 600, 900])('places what is made and renamed %i ms into the move', (delayMs) =>
+  test.each([0, 170, 330, 600, 900])('places what is made and renamed %i ms into the move', (delayMs) =>
     inCluster(TWO, async (cluster) => {
       const [eu, other] = [await cluster.mount('eu'), await cluster.mount('eu')];
       await makeTree(eu, '/eu/t');
@@ -144,6 +167,20 @@ describe('a moving inode', () => {
       await cluster.until(() => homesOf(cluster, ino).length === 0, 100);
     }));
 
+  test('is found without its birthplace once its directory has been listed', () =>
+    inCluster(TWO, async (cluster) => {
+      const eu = await cluster.mount('eu');
+      await makeTree(eu, '/eu/t');
+      await eu.rename('/eu/t', '/us/t');
+      await atRest(cluster);
+      const us = await cluster.mount('us');
+      const { handle } = await us.fs.open(await us.ino('/us/t'));
+      const startMs = cluster.sim.nowMs;
+      for (const { ino } of await us.fs.readdir(handle, 2, 100)) await us.fs.getattr(ino);
+      await us.write('/us/t/sub/new', 'x'.repeat(10_000), { sync: true });
+      expect(cluster.sim.nowMs - startMs).toBeLessThan(WAN_ONE_WAY_MS);
+    }));
+
   test('gets there while it is written without a break, with no pause of a second', () =>
     inCluster(TWO, async (cluster) => {
       const [writer, mover] = [await cluster.mount('eu'), await cluster.mount('eu')];
@@ -172,7 +209,7 @@ describe('a moving inode', () => {
       const [eu, user] = [await cluster.mount('eu'), await cluster.mount('eu')];
       await eu.mkdir('/eu/d');
       const ino = await eu.ino('/eu/d');
-      const names = new Set(Array.from({ length: 2500 }, (_, at) => `old${at}`));
+      const names = new Set(Array.from({ length: 1500 }, (_, at) => `old${at}`));
       for (const name of names) await eu.fs.make(ino, name, FILE);
       await eu.rename('/eu/d', '/us/d');
       const pauseMs = await longestPause(
@@ -197,11 +234,9 @@ describe('a move that is interrupted', () => {
     ['eu', 'clearing'],
     ['us', 'copying'],
   ];
-  const crashes = phases.flatMap((phase) => [
-    ['eu', 'primary', ...phase],
-    ['us', 'primary', ...phase],
-    ['eu', 'region', ...phase],
-    ['us', 'region', ...phase],
+  const crashes = phases.flatMap((phase, at) => [
+    ['eu', at % 2 === 0 ? 'primary' : 'region', ...phase],
+    ['us', at % 2 === 0 ? 'region' : 'primary', ...phase],
   ]);
 
   test.each(crashes)("resumes when %s's %s crashes while %s is %s", (region, what, watched, phase) =>

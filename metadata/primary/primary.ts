@@ -87,6 +87,7 @@ export class Primary {
     if (applied.kind === 'opened') mounts.opened(applied.session);
     if (applied.kind === 'closed') mounts.closed(applied.session);
     if (applied.kind === 'settled') this.commands.settled(applied.part, applied.outcome, false);
+    if (applied.kind === 'settled') this.mover.settled(applied.outcome.inodes);
     if (applied.kind === 'committed') {
       this.mover.usage.wroteBack(applied.session, applied.commands);
       mounts.get(applied.session)?.send({ kind: 'committed', seq: applied.seq, position: reign.state.header.position });
