@@ -3,8 +3,8 @@ import { PARENT_VARIABLE, type Bond, type ChildMessage, type ParentMessage } fro
 import { deferred } from '../runtime/deferred.js';
 import { print } from './output.js';
 
-/** When `dev` is killed, its nodes stay this long, so that its mounts can flush. */
-export const ORPHAN_FLUSH_MS = 1500;
+/** When `dev` is killed, its mounts have this long to flush. Its nodes stay for them. */
+export const ORPHAN_FLUSH_MS = 5000;
 
 /** Undefined unless one of our commands started this process. */
 export const bond = process.send && (process.env[PARENT_VARIABLE] as Bond | undefined);

@@ -10,7 +10,7 @@ import { mountsUnder } from './scratch.fixture.js';
 import { syncedWriter } from './writer.fixture.js';
 
 const NODES = ['eu-1', 'eu-2', 'eu-3'];
-const cluster = sharedCluster({ mounts: { a: 'eu' }, args: ['--lease=2s'] });
+const cluster = sharedCluster({ mounts: { a: 'eu' } });
 
 const get = (address, path) => fetch(`http://${address}${path}`);
 const metricsAddress = (node) => ClusterFile.read(cluster.file).node(node).metrics;
@@ -96,12 +96,11 @@ test('a rolling restart of every node under load gives applications no error', a
 });
 
 test('without a quorum a node is alive and not ready, and umount reports the writes that were lost', async () => {
-  const mount = await cluster.mount('doomed', '--give-up=1s');
+  const mount = await cluster.mount('doomed', '--give-up=2s');
   await cluster.sh('mkdir doomed/eu/mine; echo kept >doomed/eu/mine/file; sync doomed/eu/mine');
   const frozen = ['eu-1', 'eu-2'].map((node) => cluster.pid(node));
   try {
-    for (const pid of frozen) signal(pid, 'SIGSTOP');
-    await cluster.sh('echo lost >doomed/eu/mine/more');
+    await cluster.sh(`kill -STOP ${frozen.join(' ')}; echo lost >doomed/eu/mine/more`);
     const careful = await cli('umount', cluster.path('doomed'));
     expect([careful.code, careful.stderr]).toEqual([1, expect.stringContaining('stays mounted')]);
     const forced = await cli('umount', '--force', cluster.path('doomed'));

@@ -18,9 +18,8 @@ const fingerprint = (folder) =>
   );
 
 /** What a rename takes to another partition follows in the background. */
-async function expectPlaced(path, wanted) {
-  const { partition, movingTo } = await cluster.info(path);
-  expect(movingTo ?? partition).toBe(wanted);
+function expectPlaced(path, wanted) {
+  return until(`${path} is in ${wanted}`, async () => (await cluster.info(path)).partition === wanted);
 }
 
 test('LevelDB builds, and a program linked against it runs', async () => {
@@ -69,10 +68,11 @@ test('a tree moves between partitions by renaming, and is the same after a resta
   const inode = await cluster.sh('stat -c %i a/eu/leveldb');
   // mv would fall back to copying on EXDEV, and the inode number would change.
   await cluster.sh(
-    'mv a/eu/leveldb a/us/leveldb; mv a/us/leveldb a/leveldb; test ! -e b/eu/leveldb -a ! -e b/us/leveldb',
+    'mv a/eu/leveldb a/us/leveldb; mv b/us/leveldb b/leveldb; test ! -e a/eu/leveldb -a ! -e a/us/leveldb',
   );
   expect(await cluster.sh('stat -c %i a/leveldb')).toBe(inode);
   await expectPlaced('b/leveldb', 'global');
+  await expectPlaced('b/leveldb/db/db_impl.cc', 'global');
 
   await cluster.sh('echo unsynced >a/eu/last');
   await cluster.stop();

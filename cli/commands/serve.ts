@@ -41,7 +41,7 @@ async function serve(path: string, name: string, options: Options): Promise<void
   log.info({ address: listed.address }, 'the node has started');
 
   const why = await stop;
-  if (why === 'orphaned') await sleep(ORPHAN_FLUSH_MS);
+  if (why === 'orphaned') await runFiles.outlive(/^mount-/, 2 * ORPHAN_FLUSH_MS);
   log.info({ why }, 'the node is stopping');
   await running.stop({ handOver: why === 'signal' });
   removePid?.();

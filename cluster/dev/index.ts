@@ -19,7 +19,7 @@ const START_LIMIT_MS = 120_000;
 const MOUNT_STOP_LIMIT_MS = 600_000;
 const NODE_STOP_LIMIT_MS = 20_000;
 /** The children of a `dev` that was killed are gone within this time. */
-const ORPHAN_LIFE_MS = 8000;
+const ORPHAN_LIFE_MS = 15_000;
 
 export interface DevMount {
   readonly path: string;
@@ -84,15 +84,9 @@ export class DevCluster {
       throw new UserError(`--mount ${path}@${region} names no region; the regions are ${regions.join(', ')}`, 2);
     }
     const formerPort = existing && parseAddress(existing.description.nodes[0]!.address)!.port;
-    const draft = new ClusterFile(path, renderClusterFile(withPorts(planned, 1)));
-    for (const deadline = Date.now() + (runFiles.has('dev') ? ORPHAN_LIFE_MS : 0); ; await sleep(200)) {
-      try {
-        await checkUsable(draft, options.mounts);
-        break;
-      } catch (error) {
-        if (Date.now() >= deadline) throw error;
-      }
-    }
+    // A `dev` that was killed has left its pid file, and perhaps children that are still stopping.
+    if (runFiles.has('dev')) await runFiles.outlive(/./, ORPHAN_LIFE_MS);
+    await checkUsable(new ClusterFile(path, renderClusterFile(withPorts(planned, 1))), options.mounts);
     const ports = await reservePorts(portCount(planned), formerPort);
     const cluster = new ClusterFile(path, renderClusterFile(withPorts(planned, ports.first)));
 
