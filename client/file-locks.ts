@@ -20,6 +20,10 @@ interface Holder {
 
 const keyOf = ({ family, owner }: Pick<Holder, 'family' | 'owner'>): string => `${family} ${owner}`;
 
+function everythingOf({ family, owner }: Holder): FileLock {
+  return { family, owner, type: 'unlock', start: 0, end: Number.MAX_SAFE_INTEGER, pid: 0 };
+}
+
 /** flock and fcntl locks. They are part of the inode, so they are replicated, and local under an exclusive lease. */
 export class FileLocks {
   private readonly holders = new Map<number, Map<string, Holder>>();
@@ -31,6 +35,7 @@ export class FileLocks {
     private readonly context: MountContext,
     private readonly sessions: Sessions,
     private readonly dispatcher: Dispatcher,
+    private readonly newOperation: () => Operation,
   ) {}
 
   async test(operation: Operation, file: OpenFile, lock: FileLock): Promise<FileLock | undefined> {
@@ -65,21 +70,34 @@ export class FileLocks {
   /** Closing any descriptor frees its owner's fcntl locks. */
   async closed(operation: Operation, file: OpenFile, owner: string): Promise<void> {
     const holder = this.holders.get(file.ino)?.get(keyOf({ family: 'posix', owner }));
-    if (holder) await this.free(operation, file.ino, holder);
+    if (holder) await this.freeForGood(operation, file.ino, [holder]);
   }
 
   async released(operation: Operation, file: OpenFile): Promise<void> {
     const holders = [...(this.holders.get(file.ino)?.values() ?? [])];
-    for (const holder of holders) if (holder.handle === file.handle) await this.free(operation, file.ino, holder);
+    await this.freeForGood(
+      operation,
+      file.ino,
+      holders.filter(({ handle }) => handle === file.handle),
+    );
   }
 
-  private async free(operation: Operation, ino: number, { family, owner }: Holder): Promise<void> {
-    await this.run(
-      operation,
-      ino,
-      { family, owner, type: 'unlock', start: 0, end: Number.MAX_SAFE_INTEGER, pid: 0 },
-      'free',
-    );
+  /** Nobody will ask again after a close, so if the call gives up we go on without it. */
+  private async freeForGood(operation: Operation, ino: number, holders: Holder[]): Promise<void> {
+    try {
+      for (const holder of holders) await this.free(operation, ino, holder);
+    } catch (error) {
+      for (const holder of holders) {
+        const endless = Object.assign(this.newOperation(), { waitsForLock: true });
+        // It fails only if the session ends, and the lock with it, or the owner has locked the file anew.
+        this.run(endless, ino, everythingOf(holder), 'free', undefined, holder).catch(() => undefined);
+      }
+      throw error;
+    }
+  }
+
+  private async free(operation: Operation, ino: number, holder: Holder): Promise<void> {
+    await this.run(operation, ino, everythingOf(holder), 'free');
   }
 
   /** Returns the lock that stands in the way. A `holder` is noted before the command runs, in case we never hear back. */
@@ -89,6 +107,7 @@ export class FileLocks {
     wanted: FileLock,
     action: LockAction,
     holder?: Holder,
+    onlyWhile?: Holder,
   ): Promise<Lock | undefined> {
     const { id: mount } = this.context;
     const { owner, start, end, pid } = wanted;
@@ -96,6 +115,7 @@ export class FileLocks {
     const footprint = footprintOfInode(ino);
     const wasHolder = this.holders.get(ino)?.has(keyOf(wanted));
     const build = (session: Session): Command => {
+      if (onlyWhile && this.holders.get(ino)?.get(keyOf(onlyWhile)) !== onlyWhile) throw new FsError('EAGAIN');
       if (holder) {
         this.holders.set(ino, (this.holders.get(ino) ?? new Map<string, Holder>()).set(keyOf(holder), holder));
         session.locked.add(ino);

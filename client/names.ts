@@ -5,6 +5,7 @@ import {
   inheritanceFrom,
   inoOf,
   isFixed,
+  MAX_ANCESTORS,
   mayHaveXattr,
   S_IFDIR,
   StaleError,
@@ -20,8 +21,6 @@ import type { PlacementRules } from './placement-rules.js';
 import type { Reader } from './reader.js';
 import type { Sessions } from './session/sessions.js';
 
-/** The two parents of a rename may lie this many directories from their common ancestor, in all. */
-const MAX_ANCESTORS = 8192;
 /** How long a rename waits for its file to reach the new partition, unless the file is too large to hope for that. */
 const MOVE_WAIT_MS = 2000;
 const MAX_AWAITED_BYTES = 64 << 20;
@@ -75,7 +74,9 @@ export class Names {
 
   link(operation: Operation, ino: number, parent: number, name: string): Promise<Inode> {
     const { homes, openFiles } = this.context;
+    checkName(name);
     return operation.retrying(async () => {
+      if (isFixed(ino)) throw new FsError('EPERM');
       // The kernel lets only an O_TMPFILE file be linked without a name, and such a file is open.
       const unnamed = openFiles.isOpen(ino) && (await this.reader.inode(operation, ino)).nlink === 0;
       const time = this.dispatcher.now();

@@ -76,7 +76,7 @@ export class Parts {
     this.reads = new FileReads(context, sessions, reader, new Prefetcher(context, fetcher));
     const compactor = new Compactor(context, sessions, reader, this.reads, remote, () => this.newOperation());
     this.writes = new FileWrites(context, sessions, reader, dispatcher, this.reads, compactor, this.space);
-    this.locks = new FileLocks(context, sessions, dispatcher);
+    this.locks = new FileLocks(context, sessions, dispatcher, () => this.newOperation());
   }
 
   newOperation(): Operation {

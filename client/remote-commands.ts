@@ -74,8 +74,10 @@ export class RemoteCommands {
   ): Promise<{ command: Command; outcomes: Promise<Outcome | undefined>[] }> {
     reserve(destinations, 1);
     try {
-      for (const { session } of destinations) {
-        const { writeBack } = session;
+      for (const { session, inos } of destinations) {
+        const { writeBack, leases } = session;
+        const clearing = leases.takeBackFromKernel(inos);
+        if (clearing) await clearing;
         if (writeBack.last > writeBack.committed) await operation.wait(writeBack.commit(writeBack.last), session);
       }
       operation.checkFile();

@@ -49,6 +49,7 @@ export interface ReplicaOptions {
   readonly primcast?: Partial<PrimCastTuning>;
   /** Told of each step as this replica applies it. */
   readonly trace?: (replica: Replica, nonce: number, applied: Applied) => void;
+  readonly traceDelivery?: (replica: Replica, delivery: Delivery) => void;
 }
 
 export function groupsOf(topology: Topology): Group[] {
@@ -104,7 +105,10 @@ export class Replica {
       groups: groupsOf(topology.current),
       regionOf: (node) => topology.regionOf(node) ?? '',
       application: {
-        deliver: (delivery) => this.deliver(delivery),
+        deliver: (delivery) => {
+          options.traceDelivery?.(this, delivery);
+          this.deliver(delivery);
+        },
         optimistic: (message) => warm(this.state, message),
         primaryChanged: (primary) => this.primaryChanged(primary),
         needsCheckpoint: (donor) => {

@@ -88,6 +88,12 @@ export class InodeCache {
     return cached;
   }
 
+  /** The record, even an emptied one, if the kernel may still use what it was told of it. */
+  lent(ino: number, nowMs: number): CachedInode | undefined {
+    const cached = this.all.get(ino);
+    return cached && cached.kernelUntilMs > nowMs ? cached : undefined;
+  }
+
   isDirty(cached: CachedInode): boolean {
     return cached.lastBatch > this.owner.committedBatch();
   }

@@ -47,6 +47,7 @@ export class LeaseHolder {
   /** How long the kernel may cache what we are about to tell it of this inode. Never longer than the lease. */
   lendToKernel(cached: CachedInode): number {
     if (!this.context.kernel || this.limitOn(cached.path) === NO_LEASE) return 0;
+    if (this.session.reserved.has(cached.ino)) return 0;
     const nowMs = this.context.runtime.clock.monotonicMs();
     const cacheMs = Math.floor(Math.min(KERNEL_CACHE_MS, this.session.validUntilMs - nowMs - KERNEL_MARGIN_MS));
     if (cacheMs <= 0) return 0;
@@ -62,6 +63,16 @@ export class LeaseHolder {
   async invalidateKernel(records: readonly CachedInode[]): Promise<void> {
     const inos = records.filter((cached) => this.isInKernel(cached)).map(({ ino }) => ino);
     if (inos.length > 0) await this.context.kernel?.invalidate(inos);
+  }
+
+  /** Other mounts may see a command's effect before we hear of it. From then on our kernel must not show the old state. */
+  takeBackFromKernel(inos: readonly number[]): Promise<void> | undefined {
+    const nowMs = this.context.runtime.clock.monotonicMs();
+    const lent = inos.flatMap((ino) => this.session.cache.lent(ino, nowMs) ?? []);
+    if (lent.length === 0) return undefined;
+    return this.context.kernel?.invalidate(lent.map(({ ino }) => ino)).then(() => {
+      for (const cached of lent) cached.kernelUntilMs = 0;
+    });
   }
 
   /** In this order: stop relying on the lease, flush what relied on it, clear the kernel, forget, and only then say so. */

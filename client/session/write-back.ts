@@ -129,6 +129,8 @@ export class WriteBack {
         'unsynced changes may be lost',
       );
       this.context.openFiles.writesLost(inos, 'EIO');
+      // Their version numbers will be used again for other bytes, so even the pages of closed files must go.
+      this.context.kernel?.invalidate([...new Set(inos)]).catch((error: unknown) => this.context.runtime.fatal(error));
     }
     for (const batch of lost) this.retire(batch, false);
     this.progress.notify();

@@ -14,6 +14,8 @@ export const MAX_NAME_BYTES = 255;
 export const MAX_TARGET_BYTES = 4095;
 export const MAX_LINKS = 65_000;
 export const MAX_FILE_BYTES = 2 ** 52;
+/** The two parents of a rename may lie this many directories from their common ancestor, in all. */
+export const MAX_ANCESTORS = 8192;
 /** Twenty directories. Whatever is born deeper shares the lineage of its parent's siblings. */
 export const MAX_LINEAGE = 40;
 

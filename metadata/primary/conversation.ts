@@ -3,6 +3,7 @@ import { ToMount, type Hello, type Renew, type ToPrimary } from '../../proto/gen
 import { MalformedError } from '../../proto/wire.js';
 import type { Caller, Connection } from '../../runtime/index.js';
 import { LeaseMap } from '../lease-map.js';
+import { MAX_LINEAGE } from '../namespace/index.js';
 import { canCross, partIn } from '../state/crossing.js';
 import type { Mount } from './mounts.js';
 import type { Primary } from './primary.js';
@@ -76,6 +77,7 @@ export class Conversation {
         mover.usage.submitted(mount.session, message.submission);
         return commands.submit(mount, message);
       case 'release':
+        if (message.scope.path.length > MAX_LINEAGE + 1) throw new MalformedError('a lease path is too long');
         this.releases++;
         return leases.released(mount, message);
       case 'inUse':

@@ -19,8 +19,11 @@ import {
   Effects,
   execute,
   footprintOf,
+  isFixed,
   linkNewInode,
   makeInode,
+  MAX_ANCESTORS,
+  MAX_NAME_BYTES,
   outcomeOf,
   STALE,
   touchedBy,
@@ -40,6 +43,11 @@ export function partIn(submission: Submission, partition: number): Part | undefi
 /** Only commands on names can cross partitions, since a vote holds only inodes and entries. */
 export function canCross({ command, parts }: Submission): boolean {
   if (new Set(parts.map((part) => part.partition)).size !== parts.length) return false;
+  const { inodes, names, reads } = footprintOf(command);
+  // Commands are not ordered by the fixed directories that they touch, so locking one whole could deadlock.
+  if (inodes.some(isFixed)) return false;
+  // Beyond these, its keys would be more than the multicast takes.
+  if (reads.length > MAX_ANCESTORS || names.some(({ name }) => name.length > MAX_NAME_BYTES)) return false;
   if (command.kind === 'make') return parts.length === 2 && parts.some((part) => part.partition === command.home);
   return command.kind === 'rename' || command.kind === 'link' || command.kind === 'remove';
 }
