@@ -71,13 +71,21 @@ export class Cluster {
 
   /** Does nothing if the node runs. */
   startNode(name: string): void {
-    const { sim, plan, ledger, extensions } = this.world;
+    const { sim, plan, ledger, order, extensions } = this.world;
     if (sim.isAlive(name)) return;
     const { runtime, topology } = this.spawn(name, this.regionOf(name) as string, 'node');
     const start = async (): Promise<void> => {
       const blocks = await BlockServer.start({ runtime, topology, ...plan.blockOptions });
       const { protocol, leaseMs, metadataOptions } = plan;
-      const options = { runtime, topology, protocol, leaseMs, trace: ledger.record, ...metadataOptions };
+      const options = {
+        runtime,
+        topology,
+        protocol,
+        leaseMs,
+        trace: ledger.record,
+        traceDelivery: order.record,
+        ...metadataOptions,
+      };
       const node = { runtime, topology, blocks, metadata: await MetadataServer.start(options) };
       this.nodes.set(name, node);
       for (const extension of extensions) await extension.nodeStarted?.(this.world, node);

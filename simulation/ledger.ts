@@ -43,9 +43,9 @@ export class Ledger {
     }
   };
 
-  /** Whether a partition ended a session of this mount between two moments. */
-  lostSession({ id }: Actor, from: number, until: number): boolean {
-    return [...this.closings].some(([session, at]) => this.owners.get(session) === id && at > from && at < until);
+  /** When a partition first ended a session of this mount after the moment `since`. */
+  firstLossOfSession({ id }: Actor, since: number): number {
+    return [...this.closings].find(([session, at]) => this.owners.get(session) === id && at > since)?.[1] ?? Infinity;
   }
 
   closedAt({ partition, session }: Pick<Part, 'partition' | 'session'>): number {

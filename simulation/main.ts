@@ -5,7 +5,7 @@ import type { LogLevel } from '../runtime/simulated/index.js';
 import { simulate, worldOf } from './run.js';
 import { Violation } from './violation.js';
 
-const REPORT_EVERY = 500;
+const REPORT_EVERY = 100;
 
 interface Options {
   seed: number;
@@ -33,6 +33,11 @@ const options = program.opts<Options>();
 const count = options.count ?? (program.getOptionValueSource('seed') === 'default' ? 100 : 1);
 const totals = { clean: 0, failed: 0, calls: 0, virtualMs: 0 };
 
+function stop(): void {
+  console.log(summary());
+  process.exit(1);
+}
+
 function summary(): string {
   const { user, system } = process.cpuUsage();
   const { clean, failed, calls, virtualMs } = totals;
@@ -40,6 +45,7 @@ function summary(): string {
   return `${seeds} (${calls} calls, ${Math.round(virtualMs / 1000)} s simulated, ${Math.round((user + system) / 1e6)} s of CPU)`;
 }
 
+process.once('SIGINT', stop).once('SIGTERM', stop);
 for (let seed = options.seed; seed < options.seed + count && (totals.failed === 0 || options.keepGoing); seed++) {
   const world = worldOf(seed, { log: options.log });
   const { history, plan } = world;

@@ -102,7 +102,7 @@ export function drawPlan(random: SeededRandom): Plan {
     privacy: random.pick([0, 0.3, 0.7, 0.95]),
     arenas: random.shuffled(['', ...topology.regions]).slice(0, random.pick([1, 2, 2, 4])),
     durationMs: isCalm ? random.pick([300, 5000]) : random.between(2000, 5000) + leaseMs,
-    actionCount: random.pick([100, 200, 300]),
+    actionCount: random.pick([60, 120, 240]),
     faults: isCalm ? [] : faults,
     faultCount: isCalm ? 0 : 1 + random.below(8),
     endsInBlackout: !isCalm && random.chance(0.15),

@@ -2,6 +2,7 @@
 import type { LogLevel } from '../runtime/simulated/index.js';
 import { checkCausality } from './checkers/causality.js';
 import { checkDurability } from './checkers/durability.js';
+import { checkWithFsck } from './checkers/fsck.js';
 import { checkLinearizability } from './checkers/linearizability.js';
 import { checkProgress, readEverything, unmountAll } from './checkers/progress.js';
 import { checkReplicas } from './checkers/replicas.js';
@@ -18,11 +19,15 @@ const LIMIT_MS = 600_000;
 export interface RunOptions {
   /** Beside those that the seed draws. */
   readonly extensions?: readonly Extension[];
+  /** Leaves out those that the seed draws. */
+  readonly plain?: boolean;
   readonly log?: LogLevel;
 }
 
 export function worldOf(seed: number, options: RunOptions = {}): World {
-  const drawn = Object.entries(EXTENSIONS).flatMap(([name, draw]) => draw(streamOf(seed, name)) ?? []);
+  const drawn = Object.entries(options.plain ? {} : EXTENSIONS).flatMap(
+    ([name, draw]) => draw(streamOf(seed, name)) ?? [],
+  );
   const extensions = [...drawn, ...(options.extensions ?? [])];
   const plan = drawPlan(streamOf(seed, 'plan'));
   for (const extension of extensions) extension.plan?.(plan);
@@ -36,12 +41,18 @@ export async function simulate(world: World): Promise<void> {
   try {
     await world.sim.run(scenario, LIMIT_MS);
   } catch (error) {
-    if (world.ledger.fork) throw world.ledger.fork;
+    checkLogs(world);
     throw !isOver && world.sim.nowMs >= LIMIT_MS ? new Violation('progress', 'the run never ended') : error;
   }
-  if (world.ledger.fork) throw world.ledger.fork;
+  checkLogs(world);
   checkDurability(world);
   checkCausality(world, checkLinearizability(world));
+}
+
+/** What these find comes first, since it is likely to be the cause of anything else. */
+function checkLogs({ ledger, order }: World): void {
+  const violation = ledger.fork ?? order.violation;
+  if (violation) throw violation;
 }
 
 async function play(world: World): Promise<void> {
@@ -51,6 +62,7 @@ async function play(world: World): Promise<void> {
 
   const faults = new Faults(world, world.randomFor('faults'));
   faults.schedule();
+  world.order.watch(world);
   let working = 0;
   const tasks = [
     ...plan.mounts.map((mount, slot) => keepMounted(world, slot, mount)),
@@ -71,6 +83,7 @@ async function play(world: World): Promise<void> {
   await unmountAll(world);
   for (const extension of extensions) await extension.check?.(world);
   await checkReplicas(world);
+  await checkWithFsck(world);
 }
 
 /** Keeps one mount of the plan running with its callers, and starts another when it crashes. */

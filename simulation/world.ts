@@ -1,4 +1,5 @@
 import { SeededRandom, Simulation, type LogLevel } from '../runtime/simulated/index.js';
+import { OrderWatch } from './checkers/order.js';
 import { Cluster } from './cluster.js';
 import type { Extension } from './extensions.js';
 import { History } from './history.js';
@@ -17,6 +18,7 @@ export class World {
   readonly history: History;
   readonly ledger: Ledger;
   readonly cluster: Cluster;
+  readonly order = new OrderWatch();
   /** True while callers work and faults strike. */
   isBusy = true;
   /** Extra one-way delay for the messages of a process. */

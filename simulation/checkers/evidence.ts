@@ -12,6 +12,8 @@ export const isChange = (call: Call): boolean => CHANGES.has(call.request.kind) 
 
 /** The latest moment at which the call can have taken effect. */
 export function endOf({ ledger }: World, call: Call): number {
+  // The mount goes on trying to free the locks of a closed file.
+  if (call.isUncertain && call.request.kind === 'unlock') return Infinity;
   return call.isUncertain && call.sent?.carrier.kind === 'submission'
     ? Math.max(call.end === Infinity ? 0 : call.end, ledger.settledAt(call))
     : call.end;
@@ -45,6 +47,7 @@ export function evidenceOf(world: World): Call[] {
         [...inodesOf(request), reply?.ino ?? 0].some((ino) => ino > 0 && inos.includes(ino)),
     );
   return history.calls.filter((call) => {
+    if (call.isUncertain && call.request.kind === 'unlock') return true;
     if (isChange(call) && call.sent && ledger.tookEffect(call)) return true;
     return !call.isUncertain && !ledger.wasLost(call) && !mayHaveSeenLoss(call);
   });

@@ -12,7 +12,7 @@ interface Content {
 
 interface HeldLock extends LockRange {
   readonly owner: string;
-  readonly session: string;
+  readonly takenAt: number;
 }
 
 export const contentOf = (state: State): Content =>
@@ -24,20 +24,18 @@ function setLocks(state: State, locks: HeldLock[]): void {
   state.set('locks', JSON.stringify(locks.sort((a, b) => (a.owner < b.owner ? -1 : 1))));
 }
 
-export function sessionOf({ sent }: Call): string {
-  const [part] = sent?.carrier.parts ?? [];
-  return `${part?.partition}.${part?.session}`;
-}
-
 export function holdsLock(state: State, owner: string | undefined): boolean {
   return locksOf(state).some((held) => held.owner === owner);
 }
 
-export function endSession(state: State, session: string): void {
+/** False if the lock that this call took is not held. */
+export function loseLock(state: State, { start }: Call): boolean {
+  const locks = locksOf(state);
   setLocks(
     state,
-    locksOf(state).filter((held) => held.session !== session),
+    locks.filter(({ takenAt }) => takenAt !== start),
   );
+  return locks.some(({ takenAt }) => takenAt === start);
 }
 
 function isLockedAgainst(state: State, owner: string | undefined, wanted: LockRange): boolean {
@@ -89,7 +87,7 @@ export function apply(state: State, call: Call): void {
     case 'truncate':
       return changeContent(state, (content) => erase(content, (content.size = request.size), Infinity));
     case 'lock':
-      return setLocks(state, [...locksOf(state), { ...request.range, owner, session: sessionOf(call) }]);
+      return setLocks(state, [...locksOf(state), { ...request.range, owner, takenAt: call.start }]);
     case 'unlock':
       return setLocks(
         state,

@@ -81,23 +81,25 @@ class Objects {
 
   private addInodeCall(ino: number, call: Call): void {
     const { request, reply, sent } = call;
-    const changes = isChange(call) && (request.kind !== 'unlock' || sent !== undefined);
+    const changes = isChange(call) && (request.kind !== 'unlock' || sent !== undefined || call.isUncertain);
     this.push(ino, call, changes, (state) => {
       if (inodes.errorOf(state, call) !== (call.isUncertain ? undefined : call.error)) return false;
+      if (request.kind === 'unlock' && call.isUncertain && !inodes.holdsLock(state, call.through?.owner)) return false;
       if (changes) inodes.apply(state, call);
       return !reply || inodes.shows(state, call, reply);
     });
-    const [part] = sent?.carrier.parts ?? [];
-    if (request.kind !== 'lock' || !changes || !part) return;
-    const at = this.world.ledger.closedAt(part);
-    const fits = (state: State): boolean => (inodes.endSession(state, inodes.sessionOf(call)), true);
-    if (at !== Infinity) this.operations.get(ino)?.push({ call, start: at, end: at, changes, fits });
+    if (request.kind !== 'lock' || !changes) return;
+    // A lock follows its file between partitions, so any session that its mount loses may take it along.
+    const start = this.world.ledger.firstLossOfSession(call.actor, call.start);
+    const fits = (state: State): boolean => inodes.loseLock(state, call);
+    if (start !== Infinity) this.operations.get(ino)?.push({ call, start, end: Infinity, changes, fits });
   }
 
   /** An inode may go once it has no name, unless it is open on a mount that still has its session. */
   private addGone(call: Call): void {
     const { through, actor, request } = call;
-    const isProtected = through && !isCausal(call) && !this.world.ledger.lostSession(actor, through.openedAt, call.end);
+    const isProtected =
+      through && !isCausal(call) && this.world.ledger.firstLossOfSession(actor, through.openedAt) > call.end;
     this.read(
       NAMES,
       call,

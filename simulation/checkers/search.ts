@@ -15,6 +15,7 @@ export interface State {
 export interface Operation {
   readonly call: Call;
   readonly start: number;
+  /** Infinity for one that need not happen at all. */
   readonly end: number;
   /** False if it never sets anything. */
   readonly changes: boolean;
@@ -71,10 +72,10 @@ class Search implements State {
     while (candidates.filter((link) => !link.operation.changes && this.tryToPlace(link)).length > 0) {
       candidates = this.candidates();
     }
-    if (candidates.length === 0) return true;
+    if (candidates.every(({ operation }) => operation.end === Infinity)) return true;
     if (!this.deadEnds.has(this.hash) && this.steps++ < MAX_STEPS) {
       this.deadEnds.add(this.hash);
-      candidates.sort((a, b) => a.operation.end - b.operation.end);
+      candidates.sort((a, b) => a.operation.end - b.operation.end || 0);
       const { operation: due } = candidates[0] as Link;
       if (!this.culprit || due.end > this.culprit.end) this.culprit = due;
       const [placedNow, logged] = [this.order.length, this.undoLog.length];

@@ -1,0 +1,33 @@
+// The multicast's promise, as the replicas see it: messages that share a key arrive in the order of their timestamps,
+// and nothing arrives at or below a timestamp that the member has called safe.
+import type { Replica } from '../../metadata/index.js';
+import type { Delivery } from '../../multicast/index.js';
+import { Violation } from '../violation.js';
+import type { World } from '../world.js';
+
+const LOOK_EVERY_MS = 100;
+
+export class OrderWatch {
+  violation: Violation | undefined;
+  private readonly safe = new WeakMap<Replica, number>();
+  private readonly latest = new WeakMap<Replica, Map<string, number>>();
+
+  readonly record = (replica: Replica, { keys, timestamp }: Delivery): void => {
+    const latest = this.latest.get(replica) ?? new Map<string, number>();
+    this.latest.set(replica, latest);
+    if (timestamp <= (this.safe.get(replica) ?? 0) || keys.some((key) => timestamp < (latest.get(key) ?? 0))) {
+      const { node } = replica.options.runtime;
+      this.violation ??= new Violation('order', `${node} was given timestamp ${timestamp} of ${replica.name} too late`);
+    }
+    for (const key of keys) latest.set(key, timestamp);
+  };
+
+  watch(world: World): void {
+    for (const { metadata } of world.cluster.nodes.values()) {
+      for (const replica of metadata.replicas.values()) {
+        this.safe.set(replica, Math.max(this.safe.get(replica) ?? 0, replica.member.safeTimestamp()));
+      }
+    }
+    if (world.isBusy) world.sim.after(LOOK_EVERY_MS, () => this.watch(world));
+  }
+}
