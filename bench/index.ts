@@ -14,4 +14,12 @@ interface Listing {
 
 export const SUITES: Readonly<Record<string, Listing>> = {
   everyday: { summary: 'small files, a large file, untar and hand-offs', load: () => import('./suites/everyday.js') },
+  micro: { summary: "the thesis's operations, execution modes, I/O, mounts", load: () => import('./suites/micro.js') },
+  compile: { summary: 'unpack, configure and make a source archive', load: () => import('./suites/compile.js') },
+  geo: { summary: 'geographical scalability at 1 to 9 regions', load: () => import('./suites/geo.js') },
+  multicast: { summary: 'the three protocols, and the convoy effect', load: () => import('./suites/multicast.js') },
+  wan: { summary: 'leases, moves and snapshots across regions', load: () => import('./suites/wan.js') },
+  recovery: { summary: 'start-up, idle cost and fail-over', load: () => import('./suites/recovery.js') },
+  scale: { summary: 'a million entries and a 10 GiB file', long: true, load: () => import('./suites/scale.js') },
+  soak: { summary: 'memory and disk over 20 minutes of churn', long: true, load: () => import('./suites/soak.js') },
 };

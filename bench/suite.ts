@@ -49,6 +49,8 @@ export interface Context {
   /** Says what is going on, and how much of the present step is done. */
   progress(activity: string, fraction?: number): void;
   record(row: Row): void;
+  /** Tells the user that something cannot be measured here. */
+  skip(what: string, why: string): void;
   /**
    * `release` runs once: when the returned function is called, or else, latest first, when the step or suite ends or is
    * interrupted.

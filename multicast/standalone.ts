@@ -13,6 +13,8 @@ export interface NodeOptions {
   readonly directory: string;
   /** A shared secret, which works on loopback only, or the files for mutual TLS. */
   readonly credentials: { readonly secret: string } | CredentialFiles;
+  /** For experiments: a one-way delay that is added between two regions. */
+  readonly delayMs?: (fromRegion: string, toRegion: string) => number;
 }
 
 export interface OpenNode {
@@ -24,7 +26,8 @@ export interface OpenNode {
 }
 
 /** A real clock, disk and network, listening on the node's address. A fatal error ends the process. */
-export async function openNode({ clusterId, name, nodes, directory, credentials }: NodeOptions): Promise<OpenNode> {
+export async function openNode(options: NodeOptions): Promise<OpenNode> {
+  const { clusterId, name, nodes, directory, credentials, delayMs } = options;
   const self = nodes.find((node) => node.name === name);
   if (!self) throw new UserError(`${name} is not among the nodes`);
   const real = await import('../runtime/real/index.js');
@@ -37,6 +40,7 @@ export async function openNode({ clusterId, name, nodes, directory, credentials 
     topology,
     log,
     fatal,
+    delayMs,
     credentials:
       'secret' in credentials
         ? real.secretCredentials(credentials.secret, { role: 'node', name, region: self.region, readOnly: false })

@@ -55,6 +55,10 @@ class Run implements Context {
     this.rows.push(row);
   }
 
+  skip(what: string, why: string): void {
+    this.observer.warn(`left out "${what}": ${why}`);
+  }
+
   own(release: () => unknown): () => Promise<void> {
     let released: Promise<void> | undefined;
     const once = async (): Promise<void> => void (await release());

@@ -27,10 +27,18 @@ export function comparedPartitions(context: Context, testbed: Testbed): string[]
   return partition ? [partition] : [...new Set([chosenPartition(context, testbed), global])];
 }
 
-/** Makes an empty directory, and returns its path under each of `views`. It is removed when the step ends. */
-export async function newFolder(context: Context, views: readonly string[]): Promise<string[]> {
+/**
+ * Makes an empty directory, and returns its path under each of `views`. It is removed when the step ends; in a cluster
+ * that will be thrown away, only on request.
+ */
+export async function newFolder(
+  context: Context,
+  views: readonly string[],
+  { remove = false } = {},
+): Promise<string[]> {
+  const { dir, cluster } = context.settings;
   const first = await mkdtemp(join(views[0]!, 'meridianfs-bench-'));
-  context.own(() => removeTree(first));
+  if (remove || dir || cluster) context.own(() => removeTree(first));
   const paths = views.map((view) => join(view, basename(first)));
   for (const [index, path] of paths.entries()) {
     await stat(path).catch(() => {
@@ -38,4 +46,12 @@ export async function newFolder(context: Context, views: readonly string[]): Pro
     });
   }
   return paths;
+}
+
+/** One directory through two mounts: the user's, or two in the first region. */
+export async function twoViews(context: Context, testbed: Testbed | undefined): Promise<string[]> {
+  const { dir = [] } = context.settings;
+  if (!testbed) return [dir[0]!, dir[1] ?? dir[0]!];
+  const root = testbed.rootOf(chosenPartition(context, testbed));
+  return (await Promise.all([testbed.mount(), testbed.mount()])).map(({ path }) => join(path, root));
 }

@@ -2,7 +2,6 @@
 import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { MountStats } from '../../client/index.js';
 import { unmountPath } from '../../client/fuse/mount-point.js';
 import { Child } from '../../cluster/child.js';
@@ -10,11 +9,13 @@ import { callMount } from '../../cluster/control/channel.js';
 import { locate, mountHolding } from '../../cluster/control/mount-table.js';
 import { planCluster, portCount, withPorts, type DevChoices } from '../../cluster/dev/plan.js';
 import { reservePorts } from '../../cluster/dev/ports.js';
+import { asAdmin } from '../../cluster/join.js';
+import { Surveyor, type ClusterReport } from '../../cluster/monitoring/survey.js';
 import { ClusterFile, renderClusterFile, type Description } from '../../cluster/file/index.js';
 import { UserError } from '../../runtime/errors.js';
 import type { Context } from '../suite.js';
+import { inTime, until } from './until.js';
 
-const START_LIMIT_MS = 120_000;
 const STOP_LIMIT_MS = 15_000;
 const ANSWER_LIMIT_MS = 30_000;
 
@@ -41,13 +42,6 @@ async function issueCertificates(cluster: ClusterFile): Promise<void> {
   for (const { name, region } of nodes) await issueCertificate(folder, { role: 'node', name, region });
   for (const region of regions) await issueCertificate(folder, { role: 'mount', name: region, region });
   await issueCertificate(folder, { role: 'admin', name: 'admin', region: regions[0]! });
-}
-
-function inTime<T>(what: string, work: Promise<T>): Promise<T> {
-  const limit = sleep(START_LIMIT_MS, undefined, { ref: false }).then(() => {
-    throw new UserError(`${what} did not come up within ${START_LIMIT_MS / 1000} s`);
-  });
-  return Promise.race([work, limit]);
 }
 
 export class Testbed {
@@ -95,7 +89,7 @@ export class Testbed {
 
   /** Starts a node, or brings a dead one back. Resolves once it knows a primary for each of its partitions. */
   async serve(node: string): Promise<void> {
-    await inTime(node, this.spawn(node, ['serve', this.cluster.path, node]).ready);
+    await inTime(`${node} is ready`, this.spawn(node, ['serve', this.cluster.path, node]).ready);
   }
 
   async kill(node: string): Promise<void> {
@@ -114,9 +108,25 @@ export class Testbed {
     });
     this.releases.push(stop);
     child.proceed();
-    await inTime(name, child.ready);
+    await inTime(`${name} is ready`, child.ready);
     const entry = await mountHolding(path);
     return { path, stop, stats: () => callMount(entry, 'stats', {}, { timeoutMs: ANSWER_LIMIT_MS }) };
+  }
+
+  survey(): Promise<ClusterReport> {
+    return asAdmin(this.cluster, ({ runtime, topology }) => new Surveyor(runtime, topology).cluster());
+  }
+
+  /** Resolves, with the partition's primary, once the cluster is healthy and no replica of the partition lags. */
+  async settled(partition: string): Promise<string> {
+    let primary = '';
+    await until('the cluster is healthy', async () => {
+      const { healthy, partitions } = await this.survey();
+      const report = partitions.find(({ name }) => name === partition)!;
+      primary = report.primary ?? '';
+      return healthy && report.replicas.every(({ lag }) => lag === 0);
+    });
+    return primary;
   }
 
   /** Where a partition begins, below a mount point. */

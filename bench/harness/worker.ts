@@ -8,6 +8,7 @@ import type { Context } from '../suite.js';
 import type { Call, Reply } from './worker-main.js';
 
 const MAIN = fileURLToPath(new URL('./worker-main.js', import.meta.url));
+const QUOTED_OUTPUT = 2000;
 
 export type Remote<Module> = {
   readonly [Name in keyof Module]: Module[Name] extends (...args: infer Arguments) => infer Result
@@ -29,27 +30,32 @@ export async function startWorker<Module>(context: Context, module: URL): Promis
     serialization: 'advanced',
     execArgv: NODE_FLAGS,
     env: { ...NODE_ENVIRONMENT, ...process.env },
-    stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
+    stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
   });
   const loaded = deferred<unknown>();
   const waiting = new Map<number, Deferred<unknown>>([[0, loaded]]);
   const ended = deferred();
   let calls = 0;
+  let failure: UserError | undefined;
+  let lastWords = '';
+  child.stderr!.setEncoding('utf8').on('data', (text) => (lastWords = (lastWords + text).slice(-QUOTED_OUTPUT)));
   child.on('message', (reply: Reply) => {
     if ('error' in reply) waiting.get(reply.id)?.reject(new UserError(reply.error));
     else waiting.get(reply.id)?.resolve(reply.result);
     waiting.delete(reply.id);
   });
   const end = (how: unknown): void => {
-    for (const call of waiting.values()) call.reject(new UserError(`a benchmark process ended early (${how})`));
+    failure = new UserError(`a benchmark process ended early (${how})\n${lastWords}`.trimEnd());
+    for (const call of waiting.values()) call.reject(failure);
     ended.resolve();
   };
-  child.on('error', end).on('exit', (code, signal) => end(signal ?? `status ${code}`));
+  child.on('error', end).on('close', (code, signal) => end(signal ?? `status ${code}`));
   const stop = context.own(() => {
     if (child.pid && child.exitCode === null && child.signalCode === null) process.kill(-child.pid, 'SIGKILL');
     return ended.promise;
   });
   const send = (name: string, args: unknown[]): Promise<unknown> => {
+    if (failure) return Promise.reject(failure);
     const reply = deferred<unknown>();
     waiting.set(++calls, reply);
     child.send({ id: calls, name, args } satisfies Call);

@@ -33,8 +33,8 @@ export function smallFiles(a: string, b: string, count: number): Record<'create'
   return { create, stat, read, unlink };
 }
 
-export function syncedFiles(a: string, count: number): number {
-  return timed(() => range(count).forEach((index) => put(`${a}/f${index}`, [PAGE], { sync: true })));
+export function syncedFiles(a: string, count: number, prefix = 'f'): number {
+  return timed(() => range(count).forEach((index) => put(`${a}/${prefix}${index}`, [PAGE], { sync: true })));
 }
 
 export function bigFile(a: string, b: string, mebibytes: number): Record<'write' | 'read', number> {

@@ -1,9 +1,18 @@
-// Each file here is the code of one kind of worker process.
+// The kinds of worker process. Each runs one file of this folder.
 import { startWorker, type Worker } from '../harness/worker.js';
 import type { Context } from '../suite.js';
 
 interface Jobs {
   everyday: typeof import('./everyday.js');
+  loops: typeof import('./loops.js');
+  large: typeof import('./large.js');
+  crowd: typeof import('./crowd.js');
+  compile: typeof import('./compile.js');
+  probe: typeof import('./probe.js');
+  churn: typeof import('./churn.js');
+  member: typeof import('./member.js');
+  'simulated-multicast': typeof import('./simulated-multicast.js');
+  'simulated-regions': typeof import('./simulated-regions.js');
 }
 
 export type Job<Name extends keyof Jobs> = Worker<Jobs[Name]>;

@@ -1,8 +1,8 @@
-import { join } from 'node:path';
 import { withAccess } from '../../cluster/join.js';
 import { createSnapshot } from '../../cluster/snapshots/index.js';
 import { range } from '../harness/statistics.js';
-import { chosenPartition, newFolder, openTestbed } from '../harness/target.js';
+import { newFolder, openTestbed, twoViews } from '../harness/target.js';
+import type { Testbed } from '../harness/testbed.js';
 import { startJob, type Job } from '../jobs/index.js';
 import type { Context, Suite } from '../suite.js';
 
@@ -12,22 +12,20 @@ const FILES_FOR_SNAPSHOT = 10;
 
 type Step = (job: Job<'everyday'>['call'], a: string, b: string) => Promise<void>;
 
-async function twoViews(context: Context): Promise<readonly string[]> {
-  const { dir = [], wan, snapshots = 0 } = context.settings;
-  const testbed = await openTestbed(context, { regions: wan ? ['eu', 'us', 'ap'] : ['eu'] });
-  if (!testbed) return [dir[0]!, dir[1] ?? dir[0]!];
-  const root = testbed.rootOf(chosenPartition(context, testbed));
-  const views = (await Promise.all([testbed.mount(), testbed.mount()])).map(({ path }) => join(path, root));
-  if (snapshots > 0) {
-    const [folder] = await newFolder(context, views);
-    const { call } = await startJob(context, 'everyday');
-    for (const index of range(snapshots)) {
-      context.progress('taking snapshots');
-      await call.syncedFiles(folder!, FILES_FOR_SNAPSHOT);
-      await withAccess(testbed.cluster.path, (access) => createSnapshot(access, `held-${index}`));
-    }
+/** Each one follows some changes, so that no two are alike. */
+async function holdSnapshots(
+  context: Context,
+  testbed: Testbed,
+  views: readonly string[],
+  count: number,
+): Promise<void> {
+  const [folder] = await newFolder(context, views);
+  const { call } = await startJob(context, 'everyday');
+  for (const index of range(count)) {
+    context.progress('taking snapshots');
+    await call.syncedFiles(folder!, FILES_FOR_SNAPSHOT);
+    await withAccess(testbed.cluster.path, (access) => createSnapshot(access, `held-${index}`));
   }
-  return views;
 }
 
 function stepsOf(context: Context): Record<string, Step> {
@@ -71,11 +69,14 @@ export const suite: Suite = {
   steps: ['small_files', 'synced_files', 'big_file', 'untar', 'handoff'],
   takes: ['cluster', 'dir', 'regions', 'wan', 'tls', 'partition', 'snapshots'],
   async run(context) {
-    const views = await twoViews(context);
+    const { wan, snapshots } = context.settings;
+    const testbed = await openTestbed(context, { regions: wan ? ['eu', 'us', 'ap'] : ['eu'] });
+    const views = await twoViews(context, testbed);
+    if (testbed && snapshots) await holdSnapshots(context, testbed, views, snapshots);
     const settler = await startJob(context, 'everyday');
     for (const [name, step] of Object.entries(stepsOf(context))) {
       await context.step(name, async () => {
-        const [a, b] = await newFolder(context, views);
+        const [a, b] = await newFolder(context, views, { remove: true });
         await step((await startJob(context, 'everyday')).call, a!, b!);
       });
       // The next step does not pay for this one's removal.

@@ -57,24 +57,24 @@ function writableFile(text: string): string {
 
 /** The options that only some suites heed. */
 function settingOptions(): [keyof Settings, Option][] {
-  const ofNewCluster = ['cluster', 'dir'];
+  const ofNewCluster = (flags: string, description: string): Option =>
+    new Option(flags, description).conflicts(['cluster', 'dir']);
   const regions = (text: string): string[] => [...new Set(text.split(',').map(regionName))];
-  const options: [keyof Settings, string, string, ((text: string, earlier: never) => unknown)?, string[]?][] = [
-    ['cluster', '--cluster <CLUSTER>', 'mount this running cluster', existingFile, ['dir']],
-    ['dir', '--dir <DIR>', 'a directory of any file system; again for each other mount of it', repeated(directory)],
-    ['regions', '--regions <list>', 'the regions of the new cluster', regions, ofNewCluster],
-    ['wan', '--wan', 'delay traffic between regions', undefined, ofNewCluster],
-    ['tls', '--tls', 'use certificates and TLS', undefined, ofNewCluster],
-    ['partition', '--partition <name>', 'work in this partition only', undefined, ['dir']],
-    ['snapshots', '--snapshots <N>', 'hold this many snapshots', snapshotCount, ofNewCluster],
-    ['archive', '--archive <FILE>', 'a tar archive with a configure script (default: a generated one)', existingFile],
-    ['configure', '--configure <ARG>', 'an argument for configure; may be repeated', repeated(String)],
-    ['durationMs', '--duration <time>', 'how long to run', durationMs],
+  const cluster = new Option('--cluster <CLUSTER>', 'mount this running cluster').conflicts('dir');
+  const dir = new Option('--dir <DIR>', 'a directory of any file system; again for each other mount of it');
+  const archive = new Option('--archive <FILE>', 'a tar archive with a configure script (default: a generated one)');
+  return [
+    ['cluster', cluster.argParser(existingFile)],
+    ['dir', dir.argParser(repeated(directory))],
+    ['regions', ofNewCluster('--regions <list>', 'the regions of the new cluster').argParser(regions)],
+    ['wan', ofNewCluster('--wan', 'delay traffic between regions')],
+    ['tls', ofNewCluster('--tls', 'use certificates and TLS')],
+    ['partition', new Option('--partition <name>', 'work in this partition only').conflicts('dir')],
+    ['snapshots', ofNewCluster('--snapshots <N>', 'hold this many snapshots').argParser(snapshotCount)],
+    ['archive', archive.argParser(existingFile)],
+    ['configure', new Option('--configure <ARG>', 'for configure; may be repeated').argParser(repeated(String))],
+    ['durationMs', new Option('--duration <time>', 'how long to run').argParser(durationMs)],
   ];
-  return options.map(([setting, flags, description, parse, conflicts = []]) => {
-    const option = new Option(flags, description).conflicts(conflicts);
-    return [setting, parse ? option.argParser(parse) : option];
-  });
 }
 
 async function chosenSuites(names: readonly string[], settings: Settings): Promise<[string, Suite][]> {
