@@ -19,6 +19,8 @@ export interface MountOptions {
   readonly readOnly: boolean;
   /** How long a call may wait for the cluster before it fails with EIO. */
   readonly giveUpMs: number;
+  /** The mount's region has a FLAIR switch. */
+  readonly flair?: boolean;
   /** Told how long each call took. */
   readonly observe?: (mode: ExecutionMode, elapsedMs: number) => void;
   /** Told of each command as it sets out, with the signal of its call. The simulation follows it from there. */
@@ -49,6 +51,8 @@ export class Counters {
   /** Commands applied under an exclusive lease and sent later. */
   writtenBack = 0;
   recalls = 0;
+  /** Reads that were answered through the FLAIR switch. */
+  switchReads = 0;
   blockReads = 0;
   compactions = 0;
 }

@@ -159,6 +159,7 @@ export class MountClient {
     await sessions.close();
     waits.close();
     context.replicas.close();
+    this.parts.switchReads?.close();
     this.snapshots.close();
   }
 }

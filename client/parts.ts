@@ -22,6 +22,7 @@ import { Reader } from './reader.js';
 import { RemoteCommands } from './remote-commands.js';
 import { Root } from './root.js';
 import { Sessions } from './session/sessions.js';
+import { SwitchReads } from './switch-reads.js';
 
 export type MountSetup = Pick<MountContext, 'runtime' | 'topology' | 'region' | 'blocks' | 'options'>;
 
@@ -30,6 +31,7 @@ export class Parts {
   readonly context: MountContext;
   readonly waits: Waits;
   readonly sessions: Sessions;
+  readonly switchReads: SwitchReads | undefined;
   readonly reader: Reader;
   readonly dispatcher: Dispatcher;
   readonly rules: PlacementRules;
@@ -60,7 +62,8 @@ export class Parts {
     this.waits = new Waits(runtime, options.giveUpMs);
     const sessions = (this.sessions = new Sessions(context));
     const fetcher = new Fetcher(context);
-    const reader = (this.reader = new Reader(context, sessions, fetcher));
+    this.switchReads = options.flair ? new SwitchReads(context) : undefined;
+    const reader = (this.reader = new Reader(context, sessions, fetcher, this.switchReads));
     const remote = new RemoteCommands(context, sessions, reader);
     const dispatcher = (this.dispatcher = new Dispatcher(
       context,

@@ -20,6 +20,7 @@ import type { Fetcher } from './fetcher.js';
 import type { Operation } from './operation.js';
 import type { Session } from './session/session.js';
 import type { Sessions } from './session/sessions.js';
+import type { SwitchReads } from './switch-reads.js';
 
 const MAX_GUESSES = 1024;
 /** On this miss in a leased directory of one page, all of it is fetched, which answers for missing names too. */
@@ -63,6 +64,7 @@ export class Reader {
     private readonly context: MountContext,
     private readonly sessions: Sessions,
     private readonly fetcher: Fetcher,
+    private readonly switchReads: SwitchReads | undefined,
   ) {}
 
   /** The cached record, if the lease on it is good just now. */
@@ -221,6 +223,7 @@ export class Reader {
       const cached = session.cache.get(query.ino);
       const answer = cached && question.fromCache(cached, session, isLinearizable ? facts : undefined);
       if (answer !== undefined) return answer;
+      if (!cached && isLinearizable) this.switchReads?.leaseWithheld(query.ino);
       // Of what a lease covers, only a listing is ever too large for the cache.
       const factsHold = cached ? query.kind === 'list' : isLinearizable;
       return factsHold ? this.take(session.partition, question, facts) : undefined;
@@ -230,6 +233,11 @@ export class Reader {
     if (known && (!needsTree || session.leases.held.below(known.path) >= SHARED)) {
       const answer = await this.fetcher.fill(operation, session, query, (facts) => take(facts, false));
       if (answer !== undefined) return answer;
+    }
+    if (!known && this.switchReads?.serves(session.partition, query.ino)) {
+      const facts = await operation.wait(this.switchReads.read(session.partition, query), session);
+      // A lease that came meanwhile may have brought changes of our own.
+      if (facts && !session.cache.get(query.ino)) return this.take(session.partition, question, facts);
     }
     return this.fetcher.read(operation, session, query, (facts) => take(facts, true));
   }

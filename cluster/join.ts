@@ -22,6 +22,7 @@ export function join(cluster: ClusterFile, identity: Identity, log: Logger): Joi
     clusterId: cluster.id,
     credentials,
     topology,
+    endpoints: cluster.switches,
     log,
     fatal,
     delayMs,

@@ -64,7 +64,7 @@ async function openClient(joined: Joined, path: string, settings: MountProcessOp
     topology,
     region,
     blocks: new BlockClient({ runtime, topology, region }),
-    options: { consistency, sync, cache, readOnly, giveUpMs, observe },
+    options: { consistency, sync, cache, readOnly, giveUpMs, observe, flair: cluster.hasSwitch(region) },
     connectTimeoutMs: Math.min(CONNECT_LIMIT_MS, giveUpMs ?? Infinity),
   });
   return client;

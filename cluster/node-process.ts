@@ -41,7 +41,7 @@ export async function startNodeProcess(cluster: ClusterFile, spec: NodeDescripti
     topology,
     protocol: cluster.protocol,
     autoPlaceMs: cluster.description.autoPlace,
-    metadata: { leaseMs: lease, rootOwner: owner },
+    metadata: { leaseMs: lease, rootOwner: owner, flair: cluster.hasSwitch(region) },
     blocks: { bucket, capacityBytes: spec.capacity },
   });
   started = node;

@@ -46,6 +46,8 @@ export interface ReplicaOptions {
   readonly leaseMs: number;
   /** Who owns `/` and the regions' directories when they are first made. */
   readonly rootOwner: { readonly uid: number; readonly gid: number };
+  /** This node's region has a FLAIR switch. */
+  readonly flair?: boolean;
   readonly primcast?: Partial<PrimCastTuning>;
   /** Told of each step as this replica applies it. */
   readonly trace?: (replica: Replica, nonce: number, applied: Applied) => void;

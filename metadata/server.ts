@@ -1,6 +1,8 @@
 import { ToMount, ToPrimary, type ReplicaStatus } from '../proto/generated/session.js';
 import { MalformedError } from '../proto/wire.js';
 import { serve, type Caller, type Connection, type Listener, type Receiver } from '../runtime/index.js';
+import { listenForFeeds } from './flair/follower.js';
+import { switchNameOf } from './flair/terms.js';
 import { NOT_LEADING } from './moves/mover.js';
 import { MOVE_SERVICE } from './moves/primaries.js';
 import type { Conversation } from './primary/conversation.js';
@@ -74,6 +76,10 @@ export class MetadataServer {
       ),
       serve(runtime, SNAPSHOT_SERVICE, (call) => answerSnapshot(this.replica(call.partition), call)),
     ];
+    if (this.options.flair) {
+      const switchName = switchNameOf(topology.regionOf(runtime.node) ?? '');
+      this.listeners.push(listenForFeeds(runtime, switchName, (partition) => this.replicas.get(partition)));
+    }
   }
 
   private replica(partition: number): Replica {

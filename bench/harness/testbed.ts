@@ -39,7 +39,8 @@ async function issueCertificates(cluster: ClusterFile): Promise<void> {
   const folder = cluster.resolve(cluster.description.certificates!);
   const { nodes, regions } = cluster.topology;
   await createAuthority(folder, { clusterId: cluster.id });
-  for (const { name, region } of nodes) await issueCertificate(folder, { role: 'node', name, region });
+  for (const { name, region } of [...nodes, ...cluster.switches])
+    await issueCertificate(folder, { role: 'node', name, region });
   for (const region of regions) await issueCertificate(folder, { role: 'mount', name: region, region });
   await issueCertificate(folder, { role: 'admin', name: 'admin', region: regions[0]! });
 }
@@ -77,7 +78,7 @@ export class Testbed {
 
     const testbed = new Testbed(context, cluster, directory);
     const dismiss = (name: string): unknown => testbed.processes.get(name)?.dismiss(STOP_LIMIT_MS);
-    const names = cluster.topology.nodes.map(({ name }) => name);
+    const names = [...cluster.switches, ...cluster.topology.nodes].map(({ name }) => name);
     testbed.releases.push(context.own(() => Promise.all(names.map(dismiss))));
     await Promise.all(names.map((name) => testbed.serve(name)));
     return testbed;

@@ -27,7 +27,10 @@ async function issue(path: string, role: Role, name: string, options: IssueOptio
   // A renewal keeps the holder's region and limits.
   const former = listCertificates(folder).findLast((each) => each.role === role && each.name === name);
   // A node that is about to be added is not in the file yet.
-  const listed = role === 'node' && options.region === undefined ? cluster.node(name).region : undefined;
+  const listed =
+    role === 'node' && options.region === undefined
+      ? (cluster.switchNamed(name) ?? cluster.node(name)).region
+      : undefined;
   const region = cluster.region(options.region ?? listed ?? former?.region).name;
   const readOnly = options.readOnly ?? former?.readOnly;
   if (options.out !== undefined) requireEmpty(options.out);

@@ -1,6 +1,7 @@
-import { InvalidArgumentError, type Command } from 'commander';
+import { InvalidArgumentError, Option, type Command } from 'commander';
 import { DevCluster, type DevMount } from '../../cluster/dev/index.js';
 import type { MountSettings } from '../../cluster/mount-settings.js';
+import { DEFAULT_POLICY, POLICIES, type Policy } from '../../metadata/flair/terms.js';
 import { stopRequested } from '../lifecycle.js';
 import {
   addLayoutOptions,
@@ -17,6 +18,8 @@ interface Options extends LayoutOptions, MountSettings {
   readonly regions?: string[];
   readonly mount?: DevMount[];
   readonly wan?: boolean;
+  readonly flair?: boolean;
+  readonly flairPolicy?: Policy;
   readonly logLevel: string;
 }
 
@@ -42,6 +45,7 @@ async function dev(directory: string, options: Options): Promise<void> {
     multicast: options.multicast,
     leaseMs: options.lease,
     wan: options.wan,
+    flair: options.flairPolicy ?? (options.flair ? DEFAULT_POLICY : undefined),
     mounts,
     mountArguments: mountArguments(options),
     logLevel: options.logLevel,
@@ -65,6 +69,8 @@ export function define(command: Command): void {
     .argument('<DIR>', 'holds the cluster file, data, logs and pid files; the same DIR opens the same files again')
     .option('--regions <list>', 'three nodes start in each (default: eu,us,ap)', regionList)
     .option('--mount <PATH[@REGION]>', 'mount there, from the first region unless one is named', repeated(mountPlace))
-    .option('--wan', 'delay traffic between regions');
+    .option('--wan', 'delay traffic between regions')
+    .option('--flair', "spread each region's uncached reads over its replicas, through an emulated switch")
+    .addOption(new Option('--flair-policy <policy>', `implies --flair (default: ${DEFAULT_POLICY})`).choices(POLICIES));
   addMountOptions(addLayoutOptions(command)).addOption(logLevelOption()).action(dev);
 }

@@ -10,6 +10,7 @@ import {
   renderClusterFile,
   standardLayout,
   withRules,
+  type Description,
   type NodeDescription,
 } from '../../cluster/file/index.js';
 import { formatAddress, parseAddress } from '../../cluster/file/values.js';
@@ -20,6 +21,7 @@ import { print, tell } from '../output.js';
 
 interface Options extends LayoutOptions {
   readonly node: NodeDescription[];
+  readonly switch?: { region: string; address: string }[];
   readonly metricsPort?: string;
 }
 
@@ -27,6 +29,22 @@ function node(text: string): NodeDescription {
   const match = /^([^@=]*)@([^@=]*)=(.*)$/.exec(text);
   if (!match) throw new InvalidArgumentError('Write NAME@REGION=HOST:PORT, as in eu-1@eu=eu-1.example.com:7400.');
   return { name: name(match[1]!), region: regionName(match[2]!), address: address(match[3]!) };
+}
+
+function switchPlace(text: string): { region: string; address: string } {
+  const match = /^([^=]*)=(.*)$/.exec(text);
+  if (!match) throw new InvalidArgumentError('Write REGION=HOST:PORT, as in eu=eu-switch.example.com:7410.');
+  return { region: regionName(match[1]!), address: address(match[2]!) };
+}
+
+function withSwitches(regions: Description['regions'], places: Options['switch'] = []): Description['regions'] {
+  for (const [index, { region }] of places.entries()) {
+    if (!regions.some(({ name }) => name === region))
+      throw new UserError(`--switch: no node is in region ${region}`, 2);
+    if (places.findIndex((each) => each.region === region) < index)
+      throw new UserError(`--switch: region ${region} can have only one`, 2);
+  }
+  return regions.map((each) => ({ ...each, switch: places.find(({ region }) => region === each.name)?.address }));
 }
 
 function port(text: string): string {
@@ -47,6 +65,7 @@ function withMetrics(nodes: readonly NodeDescription[], first: number): NodeDesc
 function describe(path: string, options: Options): ClusterFile {
   const nodes = options.metricsPort ? withMetrics(options.node, Number(options.metricsPort)) : options.node;
   const { multicast = 'primcast', lease, rule = [] } = options;
+  const { regions, partitions } = standardLayout(nodes);
   const description = withRules(
     {
       format: FORMAT,
@@ -55,7 +74,8 @@ function describe(path: string, options: Options): ClusterFile {
       multicast,
       lease,
       nodes,
-      ...standardLayout(nodes),
+      regions: withSwitches(regions, options.switch),
+      partitions,
     },
     rule,
   );
@@ -78,7 +98,8 @@ async function init(directory: string, options: Options): Promise<void> {
   mkdirSync(directory, { recursive: true });
   await createAuthority(folder, { clusterId: cluster.id });
   const { nodes, regions } = cluster.topology;
-  for (const { name, region } of nodes) await issueCertificate(folder, { role: 'node', name, region });
+  for (const { name, region } of [...nodes, ...cluster.switches])
+    await issueCertificate(folder, { role: 'node', name, region });
   for (const region of regions) await issueCertificate(folder, { role: 'mount', name: region, region });
   await issueCertificate(folder, { role: 'admin', name: 'admin', region: regions[0]! });
   replaceFile(cluster.path, cluster.text);
@@ -96,6 +117,7 @@ export function define(command: Command): void {
       'one for each node; three to a region is usual',
       repeated(node),
     )
+    .option('--switch <REGION=HOST:PORT>', 'give that region an emulated FLAIR switch', repeated(switchPlace))
     .option('--metrics-port <port>', "serve metrics and health checks over HTTP on each node's host", port);
   addLayoutOptions(command).action(init);
 }

@@ -2,9 +2,11 @@ import { resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { RunFiles } from '../../cluster/dev/run-files.js';
-import { ClusterFile } from '../../cluster/file/index.js';
+import { ClusterFile, type NodeDescription } from '../../cluster/file/index.js';
 import { startNodeProcess } from '../../cluster/node-process.js';
 import type { ClusterNode } from '../../cluster/node.js';
+import { startSwitchProcess } from '../../cluster/switch-process.js';
+import { UserError } from '../../runtime/errors.js';
 import { announceReady, bond, ORPHAN_FLUSH_MS, stopRequested } from '../lifecycle.js';
 import { openLog } from '../logging.js';
 import { addLogOptions, address, type LogOptions } from '../options.js';
@@ -20,9 +22,37 @@ async function joined(node: ClusterNode): Promise<void> {
   while (node.status().notReady !== undefined) await sleep(20);
 }
 
+/** A process that is brought back into a `dev` cluster takes its place in DIR/run. */
+function rejoinDev(cluster: ClusterFile, name: string): (() => void) | undefined {
+  const runFiles = new RunFiles(cluster.resolve('.'));
+  return !bond && runFiles.has('dev') ? runFiles.write(name, process.pid) : undefined;
+}
+
+async function serveSwitch(
+  cluster: ClusterFile,
+  spec: NodeDescription,
+  options: Options,
+  stop: Promise<unknown>,
+): Promise<void> {
+  if ((options.data ?? options.metrics) !== undefined)
+    throw new UserError(`${spec.name} is a switch, and takes neither --data nor --metrics`, 2);
+  const stopSwitch = await startSwitchProcess(
+    cluster,
+    { ...spec, listen: options.listen },
+    openLog(spec.name, options),
+  );
+  const removePid = rejoinDev(cluster, spec.name);
+  announceReady(`ready: the switch of region ${spec.region} at ${spec.address}`);
+  await stop;
+  await stopSwitch();
+  removePid?.();
+}
+
 async function serve(path: string, name: string, options: Options): Promise<void> {
   const stop = stopRequested();
   const cluster = ClusterFile.read(path);
+  const asSwitch = cluster.switchNamed(name);
+  if (asSwitch) return serveSwitch(cluster, asSwitch, options, stop);
   const listed = cluster.node(name);
   const { listen = listed.listen, metrics = listed.metrics } = options;
   const data = options.data === undefined ? listed.data : resolve(options.data);
@@ -30,9 +60,7 @@ async function serve(path: string, name: string, options: Options): Promise<void
   const running = await startNodeProcess(cluster, { ...listed, listen, metrics, data }, log);
   if (!bond) cluster.warnings.forEach(tell);
 
-  // A node that is brought back into a `dev` cluster takes its place in DIR/run.
-  const runFiles = new RunFiles(cluster.resolve('.'));
-  const removePid = !bond && runFiles.has('dev') ? runFiles.write(name, process.pid) : undefined;
+  const removePid = rejoinDev(cluster, name);
 
   // The first node of a cluster is ready before it has a quorum, or nobody would start the second. `dev` starts all.
   const line = `ready: node ${name} of region ${listed.region} at ${listed.address}`;
@@ -50,7 +78,7 @@ async function serve(path: string, name: string, options: Options): Promise<void
 export function define(command: Command): void {
   command
     .argument('<CLUSTER>', 'the cluster file')
-    .argument('<NODE>', 'which of its nodes this is')
+    .argument('<NODE>', "which of its nodes this is, or switch-REGION for that region's FLAIR switch")
     .option('--data <DIR>', "the data directory, in place of the cluster file's")
     .option('--listen <HOST:PORT>', "where to listen, if not on the node's address", address)
     .option('--metrics <HOST:PORT>', 'where to serve /metrics, /healthz and /readyz', address);

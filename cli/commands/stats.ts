@@ -29,6 +29,7 @@ function show(stats: MountStats): void {
       ['region', stats.region],
       ...COUNTERS.map(([name, , read]) => [name, read(stats)]),
       ['commands written back', stats.writtenBack],
+      ...(stats.switchReads > 0 ? [['reads through the switch', stats.switchReads]] : []),
       ['blocks read', stats.blockReads],
       ['cached inodes', stats.cachedInodes],
       ['unsynced', formatBytes(stats.dirtyBytes)],

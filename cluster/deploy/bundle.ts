@@ -31,7 +31,7 @@ export function deployedDataDirectory({ name, data }: NodeDescription): string {
   return data !== undefined && isAbsolute(data) ? data : `/var/lib/meridianfs/${name}`;
 }
 
-/** All in one folder, so that it also fits a Kubernetes Secret. `relocate` says where each node is to be. */
+/** All in one folder, so that it also fits a Kubernetes Secret. `relocate` says where each node and switch is to be. */
 export function bundleFor(
   cluster: ClusterFile,
   role: Role,
@@ -49,8 +49,10 @@ export function bundleFor(
     contents: readFileSync(path, 'utf8'),
     mode: path === credentials.key ? 0o600 : 0o644,
   }));
-  const ownRegion = role === 'node' ? cluster.node(name).region : undefined;
-  const regions = cluster.description.regions.map((region) => {
+  const ownRegion = role === 'node' && !cluster.switchNamed(name) ? cluster.node(name).region : undefined;
+  const switches = cluster.switches.map(relocate);
+  const regions = cluster.description.regions.map((listed) => {
+    const region = { ...listed, switch: switches.find((each) => each.region === listed.name)?.address };
     if (!region.s3) return region;
     const path = `s3-${region.name}.credentials`;
     if (region.name === ownRegion)

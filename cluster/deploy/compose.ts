@@ -16,8 +16,8 @@ const literal = (text: string): string => text.replaceAll('$', () => '$$');
 /** An absolute `data` in the cluster file is a folder of the host; otherwise the node gets a volume. */
 const hostFolder = ({ data }: NodeDescription): string | undefined => (data?.startsWith('/') ? data : undefined);
 
-function service(node: NodeDescription, image: string): object {
-  const folder = hostFolder(node);
+/** All that a switch needs. */
+function disklessService(node: NodeDescription, image: string): { volumes: object[] } & Record<string, unknown> {
   return {
     image: literal(image),
     build: '.',
@@ -35,8 +35,17 @@ function service(node: NodeDescription, image: string): object {
     security_opt: ['no-new-privileges:true'],
     ulimits: { nofile: 65536 },
     logging: { driver: 'local' },
+    volumes: [{ type: 'bind', source: `./nodes/${node.name}`, target: '/etc/meridianfs', read_only: true }],
+  };
+}
+
+function service(node: NodeDescription, image: string): object {
+  const folder = hostFolder(node);
+  const diskless = disklessService(node, image);
+  return {
+    ...diskless,
     volumes: [
-      { type: 'bind', source: `./nodes/${node.name}`, target: '/etc/meridianfs', read_only: true },
+      ...diskless.volumes,
       { type: folder ? 'bind' : 'volume', source: folder ? literal(folder) : `data-${node.name}`, target: DATA },
     ],
     healthcheck: {
@@ -50,13 +59,16 @@ function service(node: NodeDescription, image: string): object {
 export function composeFiles(cluster: ClusterFile, image: string): OutputFile[] {
   const { nodes } = cluster.description;
   const project = {
-    services: Object.fromEntries(nodes.map((node) => [node.name, service(node, image)])),
+    services: Object.fromEntries([
+      ...nodes.map((node) => [node.name, service(node, image)]),
+      ...cluster.switches.map((each) => [each.name, disklessService(each, image)]),
+    ]),
     volumes: Object.fromEntries(nodes.filter((node) => !hostFolder(node)).map(({ name }) => [`data-${name}`, {}])),
   };
   const bundle = (name: string): OutputFile[] => bundleFor(cluster, 'node', name, (node) => ({ ...node, data: DATA }));
   return [
     { path: 'compose.yaml', contents: HEADING + stringify(project, { compat: 'yaml-1.1' }), mode: 0o644 },
     ...imageFiles(),
-    ...nodes.flatMap(({ name }) => within(`nodes/${name}`, bundle(name))),
+    ...[...nodes, ...cluster.switches].flatMap(({ name }) => within(`nodes/${name}`, bundle(name))),
   ];
 }

@@ -26,6 +26,30 @@ const selector = (node: NodeDescription): object => ({ ...APP, 'meridianfs/node'
 const labels = (node: NodeDescription): object => ({ ...selector(node), [REGION_LABEL]: node.region });
 const portOf = (node: NodeDescription): number => parseAddress(node.address)!.port;
 
+const CONTAINER_SECURITY = {
+  allowPrivilegeEscalation: false,
+  readOnlyRootFilesystem: true,
+  capabilities: { drop: ['ALL'] },
+};
+const CONFIG_MOUNT = { name: 'config', mountPath: CONFIG, readOnly: true };
+
+function podAround(node: NodeDescription, container: object): object {
+  return {
+    nodeSelector: { [REGION_LABEL]: node.region },
+    automountServiceAccountToken: false,
+    terminationGracePeriodSeconds: 30,
+    securityContext: {
+      runAsNonRoot: true,
+      runAsUser: USER_ID,
+      fsGroup: USER_ID,
+      fsGroupChangePolicy: 'OnRootMismatch',
+      seccompProfile: { type: 'RuntimeDefault' },
+    },
+    containers: [container],
+    volumes: [{ name: 'config', secret: { secretName: objectName(node), defaultMode: 0o440 } }],
+  };
+}
+
 function pod(node: NodeDescription, image: string): object {
   const probe = (path: string, failureThreshold: number): object => ({
     httpGet: { path, port: 'metrics' },
@@ -51,29 +75,15 @@ function pod(node: NodeDescription, image: string): object {
     livenessProbe: probe('/healthz', 6),
     readinessProbe: probe('/readyz', 2),
     resources: { requests: { cpu: '500m', memory: '1Gi' } },
-    securityContext: { allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: { drop: ['ALL'] } },
-    volumeMounts: [
-      { name: 'config', mountPath: CONFIG, readOnly: true },
-      { name: 'data', mountPath: DATA },
-    ],
+    securityContext: CONTAINER_SECURITY,
+    volumeMounts: [CONFIG_MOUNT, { name: 'data', mountPath: DATA }],
   };
   return {
-    nodeSelector: { [REGION_LABEL]: node.region },
+    ...podAround(node, container),
     topologySpreadConstraints: [
       spread('topology.kubernetes.io/zone', 'ScheduleAnyway'),
       spread('kubernetes.io/hostname', 'DoNotSchedule'),
     ],
-    automountServiceAccountToken: false,
-    terminationGracePeriodSeconds: 30,
-    securityContext: {
-      runAsNonRoot: true,
-      runAsUser: USER_ID,
-      fsGroup: USER_ID,
-      fsGroupChangePolicy: 'OnRootMismatch',
-      seccompProfile: { type: 'RuntimeDefault' },
-    },
-    containers: [container],
-    volumes: [{ name: 'config', secret: { secretName: objectName(node), defaultMode: 0o440 } }],
   };
 }
 
@@ -113,6 +123,34 @@ function nodeObjects(node: NodeDescription, bundle: readonly OutputFile[], optio
   ];
 }
 
+/** Under an application name of its own, since the nodes' disruption budget must not count it. */
+function switchObjects(spec: NodeDescription, bundle: readonly OutputFile[], options: KubernetesOptions): object[] {
+  const labels = { 'app.kubernetes.io/name': 'meridianfs-switch', [REGION_LABEL]: spec.region };
+  const metadata = { name: objectName(spec), namespace: options.namespace, labels };
+  const stringData = Object.fromEntries(bundle.map(({ path, contents }) => [path, contents]));
+  const container = {
+    name: 'switch',
+    image: options.image,
+    args: ['serve', `${CONFIG}/cluster.yaml`, spec.name, `--listen=0.0.0.0:${portOf(spec)}`],
+    ports: [{ name: 'cluster', containerPort: portOf(spec) }],
+    resources: { requests: { cpu: '500m', memory: '256Mi' } },
+    securityContext: CONTAINER_SECURITY,
+    volumeMounts: [CONFIG_MOUNT],
+  };
+  const ports = [{ name: 'cluster', port: portOf(spec) }];
+  const template = { metadata: { labels }, spec: podAround(spec, container) };
+  return [
+    { apiVersion: 'v1', kind: 'Secret', metadata, stringData },
+    { apiVersion: 'v1', kind: 'Service', metadata, spec: { clusterIP: 'None', selector: labels, ports } },
+    {
+      apiVersion: 'apps/v1',
+      kind: 'Deployment',
+      metadata,
+      spec: { replicas: 1, strategy: { type: 'Recreate' }, selector: { matchLabels: labels }, template },
+    },
+  ];
+}
+
 function manifest(path: string, objects: readonly object[], mode: OutputFile['mode']): OutputFile {
   // Kubernetes reads YAML 1.1, in which a region named "no" would be false.
   const documents = objects.map((object) => stringify(object, { compat: 'yaml-1.1', aliasDuplicateObjects: false }));
@@ -122,7 +160,9 @@ function manifest(path: string, objects: readonly object[], mode: OutputFile['mo
 export function kubernetesFiles(cluster: ClusterFile, options: KubernetesOptions): OutputFile[] {
   const { namespace } = options;
   const { nodes } = cluster.description;
-  const unfit = [namespace, ...nodes.map(({ name }) => name)].find((name) => !DNS_LABEL.test(name));
+  const unfit = [namespace, ...[...nodes, ...cluster.switches].map(({ name }) => name)].find(
+    (name) => !DNS_LABEL.test(name),
+  );
   if (unfit !== undefined) {
     throw new UserError(`Kubernetes does not take the name "${unfit}": use small letters, digits and "-"`, 2);
   }
@@ -148,6 +188,10 @@ export function kubernetesFiles(cluster: ClusterFile, options: KubernetesOptions
     ...nodes.map((node) => {
       const bundle = bundleFor(cluster, 'node', node.name, relocate);
       return manifest(`node-${node.name}.yaml`, nodeObjects(node, bundle, options), 0o600);
+    }),
+    ...cluster.switches.map((each) => {
+      const bundle = bundleFor(cluster, 'node', each.name, relocate);
+      return manifest(`${each.name}.yaml`, switchObjects(each, bundle, options), 0o600);
     }),
   ];
 }

@@ -8,14 +8,14 @@ function word(text: string): string {
   return `"${text.replace(/["\\]/g, '\\$&').replaceAll('%', '%%')}"`;
 }
 
-function unit(node: NodeDescription): string {
-  const data = word(deployedDataDirectory(node));
+/** A switch has no data directory. */
+function unit(node: NodeDescription, data: string | undefined): string {
+  const ofData = (key: string): string => (data === undefined ? '' : `${key}=${word(data)}\n`);
   return `[Unit]
-Description=MeridianFS node ${node.name} in region ${node.region}
+Description=MeridianFS ${data === undefined ? 'switch' : 'node'} ${node.name} in region ${node.region}
 Wants=network-online.target
 After=network-online.target
-RequiresMountsFor=${data}
-StartLimitIntervalSec=0
+${ofData('RequiresMountsFor')}StartLimitIntervalSec=0
 
 [Service]
 Type=exec
@@ -31,8 +31,7 @@ NoNewPrivileges=yes
 CapabilityBoundingSet=
 ProtectSystem=strict
 ProtectHome=read-only
-ReadWritePaths=${data}
-PrivateDevices=yes
+${ofData('ReadWritePaths')}PrivateDevices=yes
 ProtectKernelTunables=yes
 ProtectControlGroups=yes
 RestrictAddressFamilies=AF_INET AF_INET6 AF_UNIX AF_NETLINK
@@ -43,18 +42,19 @@ WantedBy=multi-user.target
 }
 
 export function systemdFiles(cluster: ClusterFile): OutputFile[] {
-  const { nodes } = cluster.description;
+  const nodes = [...cluster.description.nodes, ...cluster.switches];
   const hosts = nodes.map(({ name, address }) => `${name} ${parseAddress(address)!.host}\n`).join('');
   return [
     template('roll-out.sh'),
     template('install.sh'),
     { path: 'hosts.txt', contents: hosts, mode: 0o644 },
-    ...nodes.flatMap((node) =>
-      within(`nodes/${node.name}`, [
-        { path: `meridianfs-${node.name}.service`, contents: unit(node), mode: 0o644 },
-        { path: 'data-directory.txt', contents: `${deployedDataDirectory(node)}\n`, mode: 0o644 },
+    ...nodes.flatMap((node) => {
+      const data = cluster.switchNamed(node.name) ? undefined : deployedDataDirectory(node);
+      return within(`nodes/${node.name}`, [
+        { path: `meridianfs-${node.name}.service`, contents: unit(node, data), mode: 0o644 },
+        ...(data === undefined ? [] : [{ path: 'data-directory.txt', contents: `${data}\n`, mode: 0o644 } as const]),
         ...within('config', bundleFor(cluster, 'node', node.name)),
-      ]),
-    ),
+      ]);
+    }),
   ];
 }

@@ -102,7 +102,7 @@ export class DevCluster {
   /** Resolves once every partition has a primary and every mount works. Call `stop` afterwards, however it ends. */
   async start(): Promise<void> {
     const { path, description } = this.cluster;
-    for (const { name } of description.nodes) {
+    for (const { name } of [...this.cluster.switches, ...description.nodes]) {
       this.nodes.push(this.spawn(name, ['serve', path, name], `meridianfs serve ${path} ${name}`));
     }
     for (const [index, mount] of this.options.mounts.entries()) {

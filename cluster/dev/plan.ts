@@ -1,5 +1,6 @@
 // The cluster file that `dev` runs: a new one, or the one that it left in the directory, with this run's choices.
 import { randomUUID } from 'node:crypto';
+import type { Policy } from '../../metadata/flair/terms.js';
 import type { Protocol } from '../../multicast/member.js';
 import { UserError } from '../../runtime/errors.js';
 import type { PlacementRule } from '../../runtime/topology.js';
@@ -16,6 +17,8 @@ export interface DevChoices {
   readonly multicast?: Protocol;
   readonly leaseMs?: number;
   readonly wan?: boolean;
+  /** Gives each region a FLAIR switch with this policy. */
+  readonly flair?: Policy;
 }
 
 function fresh({ regions = DEFAULT_REGIONS, multicast = 'primcast' }: DevChoices): Description {
@@ -39,9 +42,14 @@ function reopened({ path, description, topology, protocol }: ClusterFile, choice
   return description;
 }
 
-/** Rules and the lease term are kept from run to run; delays last for one. The addresses are for `withPorts` to set. */
+function withSwitches(description: Description, switchPolicy: Policy | undefined): Description {
+  const address = switchPolicy && '';
+  return { ...description, regions: description.regions.map((each) => ({ ...each, switch: address, switchPolicy })) };
+}
+
+/** Rules and the lease term are kept from run to run; delays and switches last for one. The addresses are for `withPorts` to set. */
 export function planCluster(existing: ClusterFile | undefined, choices: DevChoices): Description {
-  const base = existing ? reopened(existing, choices) : fresh(choices);
+  const base = withSwitches(existing ? reopened(existing, choices) : fresh(choices), choices.flair);
   if (portCount(base) > PORTS_IN_BLOCK) {
     throw new UserError(`"dev" runs at most ${PORTS_IN_BLOCK / PORTS_FOR_NODE} nodes; name fewer regions`, 2);
   }
@@ -49,8 +57,8 @@ export function planCluster(existing: ClusterFile | undefined, choices: DevChoic
   return withRules({ ...base, lease: choices.leaseMs ?? base.lease, wan }, choices.rules ?? []);
 }
 
-export function portCount({ nodes }: Description): number {
-  return nodes.length * PORTS_FOR_NODE;
+export function portCount({ nodes, regions }: Description): number {
+  return nodes.length * PORTS_FOR_NODE + regions.filter((region) => region.switch !== undefined).length;
 }
 
 export function withPorts(description: Description, first: number): Description {
@@ -58,5 +66,9 @@ export function withPorts(description: Description, first: number): Description 
     const port = first + index * PORTS_FOR_NODE;
     return { ...node, address: `${LOOPBACK}:${port}`, metrics: `${LOOPBACK}:${port + 1}` };
   });
-  return { ...description, nodes };
+  let next = first + nodes.length * PORTS_FOR_NODE;
+  const regions = description.regions.map((region) =>
+    region.switch === undefined ? region : { ...region, switch: `${LOOPBACK}:${next++}` },
+  );
+  return { ...description, nodes, regions };
 }

@@ -1,4 +1,5 @@
 // What must hold between the parts of a cluster file, and what is merely unwise.
+import { switchNameOf } from '../../metadata/flair/terms.js';
 import { isLoopback } from '../../runtime/real/address.js';
 import type { Description, Problem } from './schema.js';
 import { quoted } from './spelling.js';
@@ -55,7 +56,13 @@ function* nodeProblems({ nodes, regions }: Description): Generator<Problem> {
       yield { at: ['nodes', index, 'address'], message };
     }
   }
-  for (const [index, { name }] of regions.entries()) {
+  for (const [index, { name, switch: address, switchPolicy }] of regions.entries()) {
+    if (address === undefined && switchPolicy !== undefined)
+      yield { at: ['regions', index, 'switchPolicy'], message: `region "${name}" has no "switch" to follow a policy` };
+    if (address !== undefined && nodes.some((node) => node.name === switchNameOf(name))) {
+      const message = `this switch is named "${switchNameOf(name)}", and so is a node`;
+      yield { at: ['regions', index, 'switch'], message };
+    }
     if (nodes.some(({ region }) => region === name)) continue;
     yield { at: ['regions', index], message: `region "${name}" has no node` };
   }

@@ -1,5 +1,6 @@
 // The cluster file: what a cluster is made of, and where its credentials and data are.
 import { dirname, resolve } from 'node:path';
+import { switchNameOf } from '../../metadata/flair/terms.js';
 import type { Protocol } from '../../multicast/member.js';
 import { UserError } from '../../runtime/errors.js';
 import type { Topology } from '../../runtime/topology.js';
@@ -68,6 +69,21 @@ export class ClusterFile {
 
   get protocol(): Protocol {
     return this.description.multicast ?? 'primcast';
+  }
+
+  /** The regions' FLAIR switches. Each has a name, an address and a certificate as a node does, and no data. */
+  get switches(): NodeDescription[] {
+    return this.description.regions.flatMap(({ name: region, switch: address }) =>
+      address === undefined ? [] : [{ name: switchNameOf(region), region, address }],
+    );
+  }
+
+  switchNamed(name: string): NodeDescription | undefined {
+    return this.switches.find((each) => each.name === name);
+  }
+
+  hasSwitch(region: string): boolean {
+    return this.region(region).switch !== undefined;
   }
 
   /** A path that the file names, made absolute. */

@@ -1,6 +1,7 @@
 // The keys of the cluster file and the form of each value. Every scalar arrives as text, so that YAML never turns
 // a name such as 1e3 into a number.
 import * as z from 'zod/mini';
+import { POLICIES } from '../../metadata/flair/terms.js';
 import { quoted, suggestion } from './spelling.js';
 import {
   DURATION_RULE,
@@ -86,7 +87,12 @@ const s3 = mapping({
   credentials: localPath,
 });
 
-const region = mapping({ name, s3: z.optional(s3), switch: z.optional(address) });
+const region = mapping({
+  name,
+  s3: z.optional(s3),
+  switch: z.optional(address),
+  switchPolicy: z.optional(choice('policy', POLICIES)),
+});
 
 const node = mapping({
   name,

@@ -36,11 +36,14 @@ for file in "nodes/$node/config"/*; do
   mv "$config/.new" "$config/$(basename "$file")"
 done
 
-IFS= read -r data <"nodes/$node/data-directory.txt"
-mkdir -p "$data"
-# A directory with files in it is either the node's already, or not ours to take.
-if [ -z "$(find "$data" -mindepth 1 -maxdepth 1 ! -name lost+found)" ]; then
-  install -d -m 700 -o meridianfs -g meridianfs "$data"
+# A switch has no data.
+if [ -f "nodes/$node/data-directory.txt" ]; then
+  IFS= read -r data <"nodes/$node/data-directory.txt"
+  mkdir -p "$data"
+  # A directory with files in it is either the node's already, or not ours to take.
+  if [ -z "$(find "$data" -mindepth 1 -maxdepth 1 ! -name lost+found)" ]; then
+    install -d -m 700 -o meridianfs -g meridianfs "$data"
+  fi
 fi
 
 install -m 644 "nodes/$node/meridianfs-$node.service" /etc/systemd/system/

@@ -52,6 +52,8 @@ as_root() {
 }
 
 require_ready() {
+  # A switch has no data, and the cluster works without it.
+  [[ -f nodes/$1/data-directory.txt ]] || return 0
   as_root "$1" "$await_ready" </dev/null ||
     fail "$1 is not ready, so the roll-out stops here. On $(host_of "$1"), see: journalctl -u meridianfs-$1"
 }

@@ -22,6 +22,8 @@ export class Conversation {
   private readonly leases: LeaseMap;
   private welcomed: { mount: Mount; generation: number } | undefined;
   private asksInProgress = 0;
+  private holds = 0;
+  private readonly held: Buffer[] = [];
 
   constructor(
     private readonly primary: Primary,
@@ -35,7 +37,17 @@ export class Conversation {
   }
 
   send(message: ToMount): void {
-    if (!this.isClosed) this.connection.send(ToMount.encode(message));
+    if (this.isClosed) return;
+    if (this.holds > 0) this.held.push(ToMount.encode(message));
+    else this.connection.send(ToMount.encode(message));
+  }
+
+  /** Delays all that is sent from now on, in order, until the returned function is called. */
+  hold(): () => void {
+    this.holds++;
+    return () => {
+      if (--this.holds === 0 && !this.isClosed) for (const bytes of this.held.splice(0)) this.connection.send(bytes);
+    };
   }
 
   close(): void {

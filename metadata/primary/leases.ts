@@ -88,6 +88,7 @@ export class Leases {
   }
 
   released(mount: Mount, limit: LeaseLimit): void {
+    this.reign.flair?.releasing(mount, limit);
     mount.leases.lower(limit.scope, limit.mode);
     mount.recalls.delete(keyOfLimit(limit));
     this.reign.wake();
@@ -110,6 +111,7 @@ export class Leases {
     for (const scope of this.contention.inodes()) withhold({ scope, mode: EXCLUSIVE });
     if (granted.size === 0) return undefined;
     mount.leases.merge(granted);
+    this.reign.flair?.granted(mount, granted);
     this.grants++;
     return { marks: granted.toMarks(), releases };
   }

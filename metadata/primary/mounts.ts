@@ -1,5 +1,5 @@
 import type { LeaseLimit, ToMount } from '../../proto/generated/session.js';
-import { LeaseMap } from '../lease-map.js';
+import { EVERYTHING, LeaseMap, NO_LEASE } from '../lease-map.js';
 import { TERM_HONOURED } from '../services.js';
 import type { Conversation } from './conversation.js';
 import { Escalation } from './escalation.js';
@@ -100,6 +100,7 @@ export class Mounts {
     const mount = this.mounts.get(session);
     if (!mount) return;
     this.mounts.delete(session);
+    this.reign.flair?.releasing(mount, { scope: EVERYTHING, mode: NO_LEASE });
     if (!mount.reclaimed) this.unreclaimed--;
     mount.closing = true;
     mount.send({ kind: 'ended' });

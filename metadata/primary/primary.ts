@@ -1,5 +1,6 @@
 import type { Hello, ReplicaStatus } from '../../proto/generated/session.js';
 import { every, type Caller, type Connection, type Timer } from '../../runtime/index.js';
+import { Leader } from '../flair/leader.js';
 import { Mover } from '../moves/mover.js';
 import { timeOf } from '../namespace/index.js';
 import type { Replica } from '../replica.js';
@@ -124,6 +125,7 @@ export class Primary {
     const { reign, replica } = this;
     reign.number = replica.state.header.reign;
     this.mounts.inherit();
+    reign.flair = Leader.start(reign, this.mounts);
     this.ticker = every(reign.clock, replica.options.leaseMs / TICKS_IN_TERM, () => {
       this.mounts.expire();
       this.leases.contention.forgetQuiet(reign.clock.monotonicMs());

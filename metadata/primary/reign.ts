@@ -1,6 +1,7 @@
 import { BacklogError, type Message } from '../../multicast/index.js';
 import { LogRecord, type Step } from '../../proto/generated/partition.js';
 import { deferred, Signal, sleep, type Clock, type Deferred } from '../../runtime/index.js';
+import type { Leader } from '../flair/leader.js';
 import type { Replica } from '../replica.js';
 import type { Applied } from '../state/machine.js';
 import type { PartitionState } from '../state/partition-state.js';
@@ -19,6 +20,8 @@ export class Reign {
   /** 0 until the takeover is applied. */
   number = 0;
   isOver = false;
+  /** Set if a FLAIR switch may have to hear of steps and leases before they take effect. */
+  flair: Leader | undefined;
   private readonly signal = new Signal();
   private readonly ordered = new Map<number, Deferred<Applied>>();
   private lastNonce: number;
@@ -36,7 +39,9 @@ export class Reign {
   send(step: Step): number {
     const nonce = ++this.lastNonce;
     const payload = LogRecord.encode({ reign: this.number, nonce, step });
-    this.multicast({ destinations: [this.replica.name], keys: OWN_STEPS, payload });
+    const message = { destinations: [this.replica.name], keys: OWN_STEPS, payload };
+    if (this.flair) this.flair.gate.enter({ step, nonce, pass: () => this.multicast(message) });
+    else this.multicast(message);
     return nonce;
   }
 
@@ -60,6 +65,7 @@ export class Reign {
   }
 
   applied(nonce: number, applied: Applied): void {
+    this.flair?.applied(nonce);
     this.ordered.get(nonce)?.resolve(applied);
     this.ordered.delete(nonce);
   }
@@ -93,6 +99,7 @@ export class Reign {
 
   end(): void {
     this.isOver = true;
+    this.flair?.end();
     for (const applied of this.ordered.values()) applied.reject(new AbandonedError());
     this.ordered.clear();
     this.wake();

@@ -88,6 +88,9 @@ export class StateMachine {
       case 'upkeep':
         applyChore(state, step.chore);
         return NOTHING;
+      case 'switchSession':
+        state.header.switchSession = step.open ? state.header.position : undefined;
+        return NOTHING;
       case 'moving':
         return { kind: 'moved', ...applyMove(state, step.step) };
     }
