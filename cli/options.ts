@@ -1,6 +1,6 @@
 // Options and argument forms that several commands share.
 import { InvalidArgumentError, Option, type Command } from 'commander';
-import type { PlacementRule } from '../runtime/topology.js';
+import type { NodeSpec, PlacementRule } from '../runtime/topology.js';
 import {
   DURATION_RULE,
   NAME,
@@ -31,6 +31,12 @@ export function name(text: string): string {
 export function regionName(text: string): string {
   if (text === 'global') throw new InvalidArgumentError('"global" is the partition that holds /, so no region can be.');
   return name(text);
+}
+
+export function nodePlace(text: string): NodeSpec {
+  const match = /^([^@=]*)@([^@=]*)=(.*)$/.exec(text);
+  if (!match) throw new InvalidArgumentError('Write NAME@REGION=HOST:PORT, as in eu-1@eu=eu-1.example.com:7400.');
+  return { name: name(match[1]!), region: regionName(match[2]!), address: address(match[3]!) };
 }
 
 /** For an option that may be given many times. */

@@ -4,6 +4,7 @@ import { createLogger, exitOnFatal, realClock, RealNetwork, realRandom } from '.
 import type { ClusterAccess } from './cut/index.js';
 import { ClusterFile } from './file/index.js';
 import { credentialsFor, type Identity } from './identity.js';
+import { MembershipFollower } from './membership/follower.js';
 
 export interface Joined {
   readonly cluster: ClusterFile;
@@ -32,6 +33,11 @@ export function join(cluster: ClusterFile, identity: Identity, log: Logger): Joi
   return { cluster, runtime, topology, identity: credentials.identity };
 }
 
+/** Brings the topology up to date from any node that the cluster file lists, and keeps it so until it is stopped. */
+export function followMembership({ runtime, topology, identity }: Joined): Promise<MembershipFollower> {
+  return new MembershipFollower({ runtime, topology, region: identity.region }).start();
+}
+
 /** For a command that runs to an end: `await asAdmin(path, async ({ runtime, topology, identity }) => ...)`. */
 export async function asAdmin<T>(
   cluster: ClusterFile | string,
@@ -40,9 +46,11 @@ export async function asAdmin<T>(
 ): Promise<T> {
   const log = createLogger({ name: 'meridianfs', stderr: 'always', level: 'error' });
   const joined = join(typeof cluster === 'string' ? ClusterFile.read(cluster) : cluster, identity, log);
+  const follower = await followMembership(joined);
   try {
     return await work(joined);
   } finally {
+    await follower.stop();
     await joined.runtime.network.close();
   }
 }

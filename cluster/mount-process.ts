@@ -6,7 +6,8 @@ import { BlockClient } from '../datastore/index.js';
 import { messageOf, UserError, within, type Logger } from '../runtime/index.js';
 import { serveControl, type ControlHandlers, type ControlServer } from './control/channel.js';
 import type { ClusterFile } from './file/index.js';
-import { join, type Joined } from './join.js';
+import { followMembership, join, type Joined } from './join.js';
+import type { MembershipFollower } from './membership/follower.js';
 import { serveProbes } from './monitoring/endpoint.js';
 import { checkMountPoint } from './mount-point.js';
 import type { MountSettings } from './mount-settings.js';
@@ -80,6 +81,7 @@ export class MountProcess {
 
   private constructor(
     private readonly joined: Joined,
+    private readonly follower: MembershipFollower,
     private readonly client: MountClient,
     private readonly fuse: FuseMount,
     private readonly entry: MountEntry,
@@ -102,13 +104,14 @@ export class MountProcess {
     const { certificate: name, region, driver, allowOther } = options;
     const joined = join(cluster, { role: 'mount', name, region, readOnly: options.readOnly }, log);
     const readOnly = options.readOnly === true || joined.identity.readOnly;
+    const follower = await followMembership(joined);
     const client = await openClient(joined, path, { ...options, readOnly });
     let fuse: FuseMount | undefined;
     try {
       await mkdir(path, { recursive: true });
       fuse = await mountFuse({ fs: client.fs, path, driver, readOnly, allowOther, log });
       const entry = (await listMounts()).findLast((each) => each.path === path)!;
-      const mount = new MountProcess(joined, client, fuse, entry);
+      const mount = new MountProcess(joined, follower, client, fuse, entry);
       mount.control = await serveControl(entry, mount.handlers());
       return mount;
     } catch (error) {
@@ -168,6 +171,7 @@ export class MountProcess {
     } catch (error) {
       throw new UserError(`${this.entry.path} is unmounted, but ${messageOf(error)}`);
     } finally {
+      await this.follower.stop();
       await network.close();
     }
   }

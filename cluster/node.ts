@@ -4,6 +4,7 @@ import { BlockClient, BlockServer, type BlockServerOptions } from '../datastore/
 import { MetadataServer, type MetadataServerOptions } from '../metadata/index.js';
 import { invariant, serve, type Listener, type LiveTopology, type NodeRuntime } from '../runtime/index.js';
 import { Collector } from './gc/index.js';
+import { NodeMembership } from './membership/node.js';
 import { STATUS_SERVICE, whyNotReady, type NodeStatus } from './monitoring/node-status.js';
 import { AutoPlacer } from './placement/index.js';
 
@@ -29,7 +30,9 @@ export class ClusterNode {
     readonly blockServer: BlockServer,
     readonly blocks: BlockClient,
     readonly metadata: MetadataServer,
+    readonly membership: NodeMembership,
   ) {
+    membership.serve(metadata);
     this.startedMs = options.runtime.clock.monotonicMs();
     this.statusListener = serve(options.runtime, STATUS_SERVICE, () => this.status());
     this.collector = new Collector(options.runtime, options.topology, metadata);
@@ -43,12 +46,13 @@ export class ClusterNode {
     const { runtime, topology, protocol } = options;
     const region = topology.regionOf(runtime.node);
     invariant(region !== undefined, 'a node is in its own topology');
+    const membership = await NodeMembership.open(runtime, topology);
     const blocks = new BlockClient({ runtime, topology, region });
     const [blockServer, metadata] = await Promise.all([
       BlockServer.start({ ...options.blocks, runtime, topology }),
       MetadataServer.start({ ...options.metadata, runtime, topology, protocol }),
     ]);
-    return new ClusterNode(options, blockServer, blocks, metadata);
+    return new ClusterNode(options, blockServer, blocks, metadata, membership);
   }
 
   status(): NodeStatus {
@@ -69,6 +73,7 @@ export class ClusterNode {
     this.stopping = true;
     if (handOver) await this.metadata.handOver();
     this.statusListener.close();
+    await this.membership.stop();
     this.collector.stop();
     this.placer?.stop();
     await this.metadata.stop();

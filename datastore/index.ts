@@ -3,4 +3,5 @@ export { BlockAdmin, type BlockPage, type ListOptions, type NodeReport } from '.
 export * from './blocks.js';
 export type { Bucket } from './bucket.js';
 export { BlockClient, type BlockClientOptions } from './client.js';
+export { COPIES } from './ring.js';
 export { BlockServer, type BlockServerOptions } from './server/block-server.js';

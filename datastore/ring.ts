@@ -80,7 +80,7 @@ export class Rings {
     this.builtFrom = current;
     let ring = this.rings.get(region);
     if (!ring) {
-      ring = new Ring(current.nodes.filter((node) => node.region === region));
+      ring = new Ring(current.nodes.filter((node) => node.region === region && !node.joining));
       if (ring.nodes.length > 0) this.rings.set(region, ring);
     }
     return ring;

@@ -7,5 +7,6 @@ export { MetadataServer, type MetadataServerOptions } from './server.js';
 export type { Replica } from './replica.js';
 export * from './services.js';
 export { MAX_SERIALS_RESERVED, SERIALS_WITH_SESSION, type Applied } from './state/machine.js';
+export { membershipIn } from './state/membership.js';
 export { MAX_SEQ_SPAN } from './state/session-table.js';
 export type { ReplicaStatus } from '../proto/generated/session.js';

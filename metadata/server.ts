@@ -1,6 +1,6 @@
 import { ToMount, ToPrimary, type ReplicaStatus } from '../proto/generated/session.js';
 import { MalformedError } from '../proto/wire.js';
-import { serve, type Caller, type Connection, type Listener, type Receiver } from '../runtime/index.js';
+import { serve, type Caller, type Connection, type Listener, type Receiver, type Topology } from '../runtime/index.js';
 import { listenForFeeds } from './flair/follower.js';
 import { switchNameOf } from './flair/terms.js';
 import { NOT_LEADING } from './moves/mover.js';
@@ -11,6 +11,7 @@ import {
   CHECKPOINT_SERVICE,
   DEFAULT_LEASE_MS,
   INTENT_SERVICE,
+  partitionOf,
   REPLICA_SERVICE,
   SESSION_SERVICE,
   SNAPSHOT_SERVICE,
@@ -24,16 +25,14 @@ export type MetadataServerOptions = Pick<ReplicaOptions, 'runtime' | 'topology' 
 export class MetadataServer {
   readonly replicas = new Map<number, Replica>();
   private listeners: Listener[] = [];
+  private hosting = Promise.resolve();
 
   private constructor(private readonly options: ReplicaOptions) {}
 
   static async start(options: MetadataServerOptions): Promise<MetadataServer> {
-    const { runtime, topology, leaseMs = DEFAULT_LEASE_MS, rootOwner = { uid: 0, gid: 0 } } = options;
+    const { leaseMs = DEFAULT_LEASE_MS, rootOwner = { uid: 0, gid: 0 } } = options;
     const server = new MetadataServer({ ...options, leaseMs, rootOwner });
-    const hosted = topology.current.partitions.filter(({ voters, learners }) =>
-      [...voters, ...learners].includes(runtime.node),
-    );
-    for (const { id } of hosted) server.replicas.set(id, await Replica.start(server.options, id));
+    await server.host();
     server.listen();
     return server;
   }
@@ -49,15 +48,36 @@ export class MetadataServer {
 
   async stop(): Promise<void> {
     for (const listener of this.listeners) listener.close();
+    await this.hosting;
     await Promise.all([...this.replicas.values()].map((replica) => replica.stop()));
+  }
+
+  /** Starts and stops replicas until they are those of the newest topology. One that stops keeps its files. */
+  private async host(): Promise<void> {
+    const { runtime, topology } = this.options;
+    for (let followed: Topology | undefined; followed !== topology.current;) {
+      followed = topology.current;
+      for (const { member } of this.replicas.values()) member.learnGroups(groupsOf(followed));
+      for (const { id } of followed.partitions) {
+        const { voters, learners } = partitionOf(topology.current, id);
+        const replica = this.replicas.get(id);
+        if (voters.includes(runtime.node) || learners.includes(runtime.node)) {
+          if (!replica) this.replicas.set(id, await Replica.start(this.options, id));
+        } else if (replica) {
+          this.replicas.delete(id);
+          await replica.stop();
+        }
+      }
+    }
   }
 
   private listen(): void {
     const { runtime, topology } = this.options;
-    const learnGroups = (): void =>
-      this.replicas.forEach(({ member }) => member.learnGroups(groupsOf(topology.current)));
+    const follow = (): void => {
+      this.hosting = this.hosting.then(() => this.host()).catch((error: unknown) => runtime.fatal(error));
+    };
     this.listeners = [
-      { close: topology.watch(learnGroups) },
+      { close: topology.watch(follow) },
       runtime.network.listen(SESSION_SERVICE, ['mount', 'node', 'admin'], (connection, caller) =>
         this.accept(connection, caller),
       ),

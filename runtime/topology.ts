@@ -3,6 +3,8 @@ export interface NodeSpec {
   readonly region: string;
   /** HOST:PORT */
   readonly address: string;
+  /** Added, and not heard from yet: it has no place on the ring. */
+  readonly joining?: boolean;
   /** Being removed: it still serves its blocks, and takes no new ones. */
   readonly draining?: boolean;
 }
@@ -15,6 +17,8 @@ export interface PartitionSpec {
   readonly regions: readonly string[];
   readonly voters: readonly string[];
   readonly learners: readonly string[];
+  /** While its members are changing: what they are to become. */
+  readonly wanted?: { readonly voters: readonly string[]; readonly learners: readonly string[] };
   /** The name of a directory in `/` that it holds from the start, and that cannot be renamed or removed. */
   readonly directory?: string;
 }
@@ -33,6 +37,8 @@ export interface Topology {
   readonly nodes: readonly NodeSpec[];
   readonly partitions: readonly PartitionSpec[];
   readonly rules: readonly PlacementRule[];
+  /** Nodes that have been removed, oldest first. */
+  readonly departed?: readonly Pick<NodeSpec, 'name' | 'address'>[];
 }
 
 /** The newest topology that a process has heard of. */

@@ -16,19 +16,13 @@ import {
 import { formatAddress, parseAddress } from '../../cluster/file/values.js';
 import { replaceFile } from '../../cluster/host-files.js';
 import { UserError } from '../../runtime/errors.js';
-import { addLayoutOptions, address, name, regionName, repeated, type LayoutOptions } from '../options.js';
+import { addLayoutOptions, address, nodePlace, regionName, repeated, type LayoutOptions } from '../options.js';
 import { print, tell } from '../output.js';
 
 interface Options extends LayoutOptions {
   readonly node: NodeDescription[];
   readonly switch?: { region: string; address: string }[];
   readonly metricsPort?: string;
-}
-
-function node(text: string): NodeDescription {
-  const match = /^([^@=]*)@([^@=]*)=(.*)$/.exec(text);
-  if (!match) throw new InvalidArgumentError('Write NAME@REGION=HOST:PORT, as in eu-1@eu=eu-1.example.com:7400.');
-  return { name: name(match[1]!), region: regionName(match[2]!), address: address(match[3]!) };
 }
 
 function switchPlace(text: string): { region: string; address: string } {
@@ -115,7 +109,7 @@ export function define(command: Command): void {
     .requiredOption(
       '--node <NAME@REGION=HOST:PORT...>',
       'one for each node; three to a region is usual',
-      repeated(node),
+      repeated(nodePlace),
     )
     .option('--switch <REGION=HOST:PORT>', 'give that region an emulated FLAIR switch', repeated(switchPlace))
     .option('--metrics-port <port>', "serve metrics and health checks over HTTP on each node's host", port);

@@ -10,7 +10,7 @@ import { UserError } from '../../runtime/errors.js';
 import { announceReady, bond, ORPHAN_FLUSH_MS, stopRequested } from '../lifecycle.js';
 import { openLog } from '../logging.js';
 import { addLogOptions, address, type LogOptions } from '../options.js';
-import { tell } from '../output.js';
+import { print, tell } from '../output.js';
 
 interface Options extends LogOptions {
   readonly data?: string;
@@ -68,11 +68,12 @@ async function serve(path: string, name: string, options: Options): Promise<void
   else announceReady(line);
   log.info({ address: listed.address }, 'the node has started');
 
-  const why = await stop;
+  const why = await Promise.race([stop, running.node.membership.removed.then(() => 'removed' as const)]);
   if (why === 'orphaned') await runFiles.outlive(/^mount-/, 2 * ORPHAN_FLUSH_MS);
   log.info({ why }, 'the node is stopping');
   await running.stop({ handOver: why === 'signal' });
   removePid?.();
+  if (why === 'removed' && !bond) print(`${name} has been removed from the cluster`);
 }
 
 export function define(command: Command): void {

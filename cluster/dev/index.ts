@@ -133,12 +133,23 @@ export class DevCluster {
     if (this.started && failures.length > 0) throw new UserError(failures.join('\n'));
   }
 
+  /** `node remove` rewrites the file while we run. */
+  private isListed(node: string): boolean {
+    try {
+      return ClusterFile.read(this.cluster.path).topology.nodes.some(({ name }) => name === node);
+    } catch {
+      return true;
+    }
+  }
+
   private spawn(name: string, args: readonly string[], remedy: string): Child {
     const logging = [`--log-file=${this.cluster.resolve(`log/${name}.log`)}`, `--log-level=${this.options.logLevel}`];
     const child = new Child(name, [...args, ...logging], 'tied');
     if (child.pid !== undefined) this.cleanUps.unshift(this.runFiles.write(name, child.pid));
-    void child.ended.then(({ how }) => {
-      if (this.started && !this.stopping) this.options.report(`${name} ${how}; to bring it back: ${remedy}`);
+    void child.ended.then(({ how, clean }) => {
+      if (!this.started || this.stopping) return;
+      const isRemoved = clean && this.nodes.includes(child) && !this.isListed(name);
+      this.options.report(isRemoved ? `${name} has been removed` : `${name} ${how}; to bring it back: ${remedy}`);
     });
     return child;
   }

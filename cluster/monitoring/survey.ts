@@ -2,6 +2,7 @@
 import type { BlockServerStatus } from '../../datastore/index.js';
 import { messageOf, RpcClient, type LiveTopology, type Runtime } from '../../runtime/index.js';
 import type { NodeSpec, PartitionSpec, Topology } from '../../runtime/index.js';
+import { changesIn, membershipOf, topologyWith } from '../membership/record.js';
 import { STATUS_SERVICE, type NodeStatus } from './node-status.js';
 
 const ANSWER_LIMIT_MS = 4000;
@@ -114,6 +115,7 @@ export function judge(topology: Topology, answers: Answers): ClusterReport {
   const problems = [
     ...partitions.flatMap((partition) => [...partitionProblems(partition)]),
     ...nodes.flatMap((node) => [...nodeProblems(node)]),
+    ...changesIn(topology),
   ];
   return {
     healthy: problems.length === 0,
@@ -151,7 +153,7 @@ export class Surveyor {
   private async ask(node: string): Promise<NodeStatus | string> {
     try {
       const status = await this.client.call(node, undefined, ANSWER_LIMIT_MS);
-      this.topology.update(status.topology);
+      this.topology.update(topologyWith(this.topology.current, membershipOf(status.topology)));
       return status;
     } catch (error) {
       return messageOf(error);

@@ -22,6 +22,8 @@ export const EXPORTED = 'e';
 /** Reaped inodes whose former homes still have forwards for them. */
 export const OWED = 'g';
 export const TRANSFERS = 'T';
+/** In the global partition only. */
+export const MEMBERSHIP = 'M';
 
 export const LOCAL = '~';
 /** Written last, so a store without it is empty or half copied. */

@@ -28,6 +28,7 @@ import {
 import { putEntry } from '../namespace/names.js';
 import { applyChore } from '../upkeep/chores.js';
 import { awaitsBeginning, begin, finish, partIn, type Attempt } from './crossing.js';
+import { amendMembership } from './membership.js';
 import type { PartitionState } from './partition-state.js';
 import { StoreError } from './records.js';
 import { MAX_SESSIONS } from './session-table.js';
@@ -90,6 +91,9 @@ export class StateMachine {
         return NOTHING;
       case 'switchSession':
         state.header.switchSession = step.open ? state.header.position : undefined;
+        return NOTHING;
+      case 'amend':
+        amendMembership(state, step.membership);
         return NOTHING;
       case 'moving':
         return { kind: 'moved', ...applyMove(state, step.step) };
