@@ -1,8 +1,10 @@
 // Features beyond the plain file system join the simulation here.
 import type { SeededRandom } from '../runtime/simulated/index.js';
 import type { SimulatedMount, SimulatedNode } from './cluster.js';
+import { collection } from './features/collection.js';
 import { flair } from './features/flair.js';
 import { moves } from './features/moves.js';
+import { snapshots } from './features/snapshots.js';
 import type { Plan } from './plan.js';
 import type { World } from './world.js';
 
@@ -19,4 +21,9 @@ export interface Extension {
 }
 
 /** Each is asked once for each seed, with a random stream of its own, and returns undefined to stay out of that run. */
-export const EXTENSIONS: Record<string, (random: SeededRandom) => Extension | undefined> = { flair, moves };
+export const EXTENSIONS: Record<string, (random: SeededRandom) => Extension | undefined> = {
+  collection,
+  flair,
+  moves,
+  snapshots,
+};

@@ -27,11 +27,8 @@ export const COLLECT_SERVICE: Service<CollectCall, CollectReply> = {
 
 /** A call is answered by then, with or without a result. */
 export const COLLECT_POLL_MS = 1000;
-const LOOK_EVERY_MS = 5000;
-/** The least time between two automatic passes. */
-const REST_MS = { own: 20_000, joint: 120_000 };
-/** The rest after a pass is also at least this many times as long as the pass. */
-const REST_FACTOR = 20;
+/** A rest is the least time between two automatic passes. It also lasts `restFactor` times as long as the pass did. */
+const PACE = { lookEveryMs: 5000, ownRestMs: 20_000, jointRestMs: 120_000, restFactor: 20 };
 /** Garbage can appear with no step in the log, as when a node comes back with it. */
 const IDLE_PASS_MS = 6 * 3_600_000;
 /** Between two pieces of an automatic pass. */
@@ -65,6 +62,7 @@ export class Collector {
     private readonly runtime: NodeRuntime,
     private readonly topology: LiveTopology,
     private readonly metadata: MetadataServer,
+    private readonly pace = PACE,
   ) {
     const access = { runtime, topology, region: topology.regionOf(runtime.node) ?? '' };
     this.admin = new BlockAdmin(access);
@@ -73,7 +71,7 @@ export class Collector {
       if (readOnly) throw new Error('these credentials are read-only');
       return this.answer(call);
     });
-    this.ticker = every(runtime.clock, LOOK_EVERY_MS, () => this.look());
+    this.ticker = every(runtime.clock, pace.lookEveryMs, () => this.look());
   }
 
   stop(): void {
@@ -84,9 +82,13 @@ export class Collector {
     this.primaries.close();
   }
 
+  private restMs(joint: boolean): number {
+    return joint ? this.pace.jointRestMs : this.pace.ownRestMs;
+  }
+
   private laneOf({ partition }: Replica, joint: boolean): Lane {
     const key = `${partition} ${joint}`;
-    const lane = this.lanes.get(key) ?? new Lane(this.runtime.clock.monotonicMs() + REST_MS[joint ? 'joint' : 'own']);
+    const lane = this.lanes.get(key) ?? new Lane(this.runtime.clock.monotonicMs() + this.restMs(joint));
     this.lanes.set(key, lane);
     return lane;
   }
@@ -140,7 +142,7 @@ export class Collector {
       lane.endedMs = clock.monotonicMs();
     } finally {
       const nowMs = clock.monotonicMs();
-      lane.restsUntilMs = nowMs + Math.max(REST_MS[joint ? 'joint' : 'own'], REST_FACTOR * (nowMs - startedMs));
+      lane.restsUntilMs = nowMs + Math.max(this.restMs(joint), this.pace.restFactor * (nowMs - startedMs));
     }
   }
 
