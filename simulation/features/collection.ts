@@ -42,7 +42,10 @@ async function findGarbage(world: World, access: ClusterAccess): Promise<string 
 }
 
 export function collection(random: SeededRandom): Extension | undefined {
-  if (!random.chance(0.3)) return undefined;
+  return random.chance(0.3) ? collecting(random) : undefined;
+}
+
+export function collecting(random: SeededRandom): Extension {
   const restMs = random.pick([200, 1500]);
   const pace = { lookEveryMs: restMs, ownRestMs: restMs, jointRestMs: 2 * restMs, restFactor: 1 };
   return {

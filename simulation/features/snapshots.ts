@@ -26,7 +26,7 @@ interface Past {
   readonly count: number;
 }
 
-class Snapshots implements Extension {
+export class Snapshots implements Extension {
   private readonly pasts = new Map<string, Past>();
   private readonly published = new Set<string>();
   private readonly deleted = new Set<string>();

@@ -1,4 +1,5 @@
 // libfuse's calls, by path, in terms of the file system's, by inode.
+import { O_ACCMODE } from '../kernel/protocol.js';
 import { constants } from 'node:fs';
 import { constants as system } from 'node:os';
 import { ERRNO, FsError } from '../../../metadata/errno.js';
@@ -142,7 +143,11 @@ export class PathOperations implements Operations {
   }
 
   private async open(path: string, flags: number): Promise<Answer> {
-    const { handle, attributes } = await this.fs.open(await this.paths.ino(path));
+    const { handle, attributes, readOnly } = await this.fs.open(await this.paths.ino(path));
+    if (readOnly && (flags & O_ACCMODE) !== 0) {
+      await this.fs.release(handle);
+      throw new FsError('EROFS');
+    }
     do this.lastDescriptor = (this.lastDescriptor % MAX_DESCRIPTOR) + 1;
     while (this.files.has(this.lastDescriptor));
     this.files.set(this.lastDescriptor, { handle, ino: attributes.ino, flags });
