@@ -46,10 +46,13 @@ export class SnapshotReader {
 
   /** Exactly one partition had the inode. `hint` is only where it probably was. */
   async find(operation: Operation, snapshot: Shown, ino: number, hint = birthplaceOf(ino)): Promise<Frozen> {
+    const lacking = new Set<number>();
     const lookIn = async (partitions: number[]): Promise<Frozen | undefined> => {
       const look = async (partition: number): Promise<Frozen> => {
         const { inode } = await this.fetch(snapshot, partition, { kind: 'inode', ino });
-        return inode ? this.remember({ snapshot, inode, partition }) : Promise.reject(new FsError('EIO'));
+        if (inode) return this.remember({ snapshot, inode, partition });
+        lacking.add(partition);
+        throw new StaleError('it is not there');
       };
       return operation.wait(Promise.any(partitions.map(look)).catch(() => undefined));
     };
@@ -58,8 +61,9 @@ export class SnapshotReader {
       this.retrying(operation, snapshot, async () => {
         const others = this.context.topology.current.partitions.map(({ id }) => id).filter((id) => id !== hint);
         const found = (await lookIn([hint])) ?? (await lookIn(others));
-        if (!found) throw new StaleError('no partition in reach has the inode');
-        return found;
+        if (found) return found;
+        if (lacking.size > others.length) throw new FsError('EIO', `the snapshot lacks inode ${ino}`);
+        throw new StaleError('no partition in reach has the inode');
       })
     );
   }

@@ -2,6 +2,7 @@
 import { MountClient, ROOT_INO, type FileSystem } from '../../client/index.js';
 import { createSnapshot, deleteSnapshot, listSnapshots } from '../../cluster/snapshots/index.js';
 import { BlockClient } from '../../datastore/index.js';
+import { FsError } from '../../metadata/index.js';
 import { SNAPSHOTS_DIRECTORY } from '../../metadata/upkeep/index.js';
 import type { SeededRandom } from '../../runtime/simulated/index.js';
 import type { SimulatedMount } from '../cluster.js';
@@ -62,7 +63,9 @@ export class Snapshots implements Extension {
     for (const name of names ?? []) {
       const past = this.pasts.get(name);
       if (!past || this.deleted.has(name)) throw new Violation('snapshots', `${name} should not exist`);
-      await this.checkSnapshot(client.fs, name, past);
+      await this.checkSnapshot(client.fs, name, past).catch((error: unknown) => {
+        throw error instanceof FsError ? new Violation('snapshots', `${name} cannot be read: ${error.message}`) : error;
+      });
     }
     await client.close();
   }

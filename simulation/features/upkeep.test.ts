@@ -50,7 +50,7 @@ test('the simulation objects to a cut that lets commands cross it', async () => 
   vi.spyOn(Cuts.prototype, 'isQuiet').mockImplementation(function ({ claim }) {
     return this.leases.clearWay(claim);
   });
-  expect(await objection(snapshots, ['stat'])).toMatch(/has the renamed file [02] times|^fsck: snapshot/);
+  expect(await objection(snapshots, ['stat'])).toMatch(/has the renamed file [02] times|lacks inode|^fsck: snapshot/);
 });
 
 test('the simulation objects to a collector that takes blocks in flight', async () => {
