@@ -51,7 +51,7 @@ async function verify(archive: Archive, run: Run, progress: RestoreOptions['prog
   let done = 0;
   await eachInParallel(blocks, VERIFIED_AT_ONCE, async (id) => {
     await archive.readWhole(id);
-    progress?.(++done, blocks.size + inodes);
+    progress?.(++done, blocks.size);
   });
   return { snapshot: run.snapshot, inodes, blocks: blocks.size };
 }
