@@ -1,7 +1,7 @@
 // Very many small files. Each holds its own number, or nothing. Times are in seconds.
-import { mkdirSync, opendirSync, statSync, unlinkSync } from 'node:fs';
+import { mkdirSync, statSync, unlinkSync } from 'node:fs';
 import { range } from '../harness/statistics.js';
-import { barrier, check, put, timed } from './files.js';
+import { barrier, check, namesIn, put, timed } from './files.js';
 
 export { barrier };
 
@@ -29,11 +29,7 @@ export function statSome(directory: string, total: number, count: number): numbe
 export function list(directory: string, total: number): number {
   const seen = new Uint8Array(total);
   const seconds = timed(() => {
-    const listing = opendirSync(directory, { bufferSize: 1024 });
-    for (let entry = listing.readSync(); entry; entry = listing.readSync()) {
-      check(seen[Number(entry.name.slice(1))]!++ === 0, directory);
-    }
-    listing.closeSync();
+    for (const name of namesIn(directory)) check(seen[Number(name.slice(1))]!++ === 0, directory);
   });
   check(!seen.includes(0), directory);
   return seconds;

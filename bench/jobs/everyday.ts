@@ -3,7 +3,7 @@ import { mkdirSync, readdirSync, readFileSync, statSync, unlinkSync } from 'node
 import { dirname, join } from 'node:path';
 import { SeededRandom } from '../../runtime/simulated/random.js';
 import { range } from '../harness/statistics.js';
-import { barrier, check, MIB, noise, put, readsAs, runProgram, timed, withFile } from './files.js';
+import { barrier, check, MIB, namesIn, noise, put, readsAs, runProgram, timed, withFile } from './files.js';
 
 export { barrier };
 
@@ -22,7 +22,7 @@ export function smallFiles(a: string, b: string, count: number): Record<'create'
   statAll();
   const stat = timed(statAll);
   const read = timed(() => {
-    const names = readdirSync(b);
+    const names = [...namesIn(b)];
     check(names.length === count, b);
     for (const name of names) check(bodies.get(name)?.equals(readFileSync(`${b}/${name}`)) === true, name);
   });

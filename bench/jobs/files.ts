@@ -1,6 +1,6 @@
 // Blocking file calls that the jobs share, and data that can be checked without being kept.
 import { spawnSync } from 'node:child_process';
-import { closeSync, fsyncSync, openSync, readSync, writeSync } from 'node:fs';
+import { closeSync, fsyncSync, opendirSync, openSync, readSync, writeSync } from 'node:fs';
 
 export const MIB = 1 << 20;
 const QUOTED_OUTPUT = 1500;
@@ -34,6 +34,13 @@ export function put(path: string, chunks: Iterable<Buffer>, { sync = false } = {
 /** Makes the file system pay for the work that it has put off. */
 export function barrier(directory: string): void {
   withFile(directory, 'r', fsyncSync);
+}
+
+/** In the file system's own order, which `readdirSync` does not keep. */
+export function* namesIn(directory: string): Generator<string> {
+  const listing = opendirSync(directory, { bufferSize: 1024 });
+  for (let entry = listing.readSync(); entry; entry = listing.readSync()) yield entry.name;
+  listing.closeSync();
 }
 
 export function check(correct: boolean, path: string): void {

@@ -52,7 +52,7 @@ function valueChart(title: string, rows: readonly Row[]): string {
     return lineChart(title, at.axis, unit, drawn);
   }
   const alone = new Set(rows.map(({ name }) => name)).size === rows.length;
-  return bars(title, rows, alone && rows.every((row) => row.unit === unit));
+  return bars(title, rows, (alone || unit === '×') && rows.every((row) => row.unit === unit));
 }
 
 /** Of a line, only the first point's distribution is drawn. The table has them all. */
@@ -102,7 +102,7 @@ export function reportPage(all: readonly Results[]): string {
 <h1>MeridianFS benchmarks</h1>
 <dl>${runs.join('\n')}</dl>
 <p>Real figures come from processes, disks and clocks. Simulated ones are in virtual time, with no limit on CPU or
-bandwidth. Where bars are grouped, each group has its own scale.</p>
+bandwidth. Where bars are grouped, each group has its own scale, unless they are ratios.</p>
 ${suites.join('\n')}
 </html>
 `;

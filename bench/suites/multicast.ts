@@ -13,7 +13,7 @@ import type { Context, Suite } from '../suite.js';
 const FULL = {
   widths: [1, 2, 4, 8],
   messages: 48,
-  convoy: { groups: 8, outstanding: [2, 16, 128], durationMs: 1000 },
+  convoy: { groups: 8, outstanding: [2, 8, 32], durationMs: 600 },
   real: { protocols: PROTOCOLS as readonly Protocol[], messages: 18, outstanding: [1, 64, 1024], durationMs: 1500 },
 };
 const QUICK: Sizes = {
