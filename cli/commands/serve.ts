@@ -69,7 +69,7 @@ async function serve(path: string, name: string, options: Options): Promise<void
   log.info({ address: listed.address }, 'the node has started');
 
   const why = await Promise.race([stop, running.node.membership.removed.then(() => 'removed' as const)]);
-  if (why === 'orphaned') await runFiles.outlive(/^mount-/, 2 * ORPHAN_FLUSH_MS);
+  if (why === 'orphaned') await new RunFiles(cluster.resolve('.')).outlive(/^mount-/, 2 * ORPHAN_FLUSH_MS);
   log.info({ why }, 'the node is stopping');
   await running.stop({ handOver: why === 'signal' });
   removePid?.();
