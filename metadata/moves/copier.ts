@@ -44,7 +44,7 @@ export class Copier {
     for (const { ino } of this.transfer.travellers) {
       const inode = state.inode(ino);
       if (inode && isDirectory(inode)) directories.add(ino);
-      for (const key of keysOfFile(state, ino)) if (this.add(readRecord(state, key))) await this.send();
+      else for (const key of inode ? keysOfFile(inode) : []) if (this.add(readRecord(state, key))) await this.send();
     }
     if (directories.size > 0) await reign.replica.flush();
     for (const ino of directories) {

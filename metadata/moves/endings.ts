@@ -1,6 +1,8 @@
 import type { Transfer, TransferId } from '../../proto/generated/moves.js';
+import type { Inode } from '../../proto/generated/namespace.js';
+import { isDirectory } from '../namespace/index.js';
 import { attempt, orderMove, vectorOf, type MoveContext } from './context.js';
-import { storedRecords } from './inode-records.js';
+import { keysOfFile, storedRecords } from './inode-records.js';
 import { ObstacleError } from './primaries.js';
 import { keyOfTransfer } from './transfer-table.js';
 
@@ -35,8 +37,9 @@ export class Endings {
 
   private async end(id: TransferId): Promise<void> {
     const { reign } = this.context;
+    const departed = reign.state.transfers.get(id)?.inodes ?? [];
     for (let transfer, failures = 0; (transfer = reign.state.transfers.get(id));) {
-      if (transfer.phase === 'clearing') await this.purge(transfer);
+      if (transfer.phase === 'clearing') await this.purge(transfer, departed);
       else if (id.from !== reign.state.partition) await this.watch(transfer);
       else if (transfer.phase !== 'departed') await this.giveUp(transfer);
       else if (await this.deliver(transfer)) await orderMove(reign, { kind: 'close', id });
@@ -69,20 +72,26 @@ export class Endings {
     if (!(reply instanceof ObstacleError) && !reply.known) await orderMove(reign, { kind: 'close', id });
   }
 
-  private async purge({ id, travellers }: Transfer): Promise<void> {
+  /** A scan for each inode is costly, so the keys of a file come from its inode if this primary saw it depart. */
+  private async purge({ id, travellers }: Transfer, departed: readonly Inode[]): Promise<void> {
     const { reign } = this.context;
-    await reign.replica.flush();
     const keys: string[] = [];
+    const purgePage = (): Promise<unknown> =>
+      orderMove(reign, { kind: 'purge', id, keys: keys.splice(0), last: false });
+    const unknown = new Set(travellers.map(({ ino }) => ino));
+    for (const inode of departed) {
+      if (isDirectory(inode)) continue;
+      unknown.delete(inode.ino);
+      for (const key of keysOfFile(inode)) if (keys.push(key) >= KEYS_IN_PURGE) await purgePage();
+    }
+    if (unknown.size > 0) await reign.replica.flush();
     const collect = async (ino: number): Promise<void> => {
       for await (const page of storedRecords(reign.state, ino)) {
         for (const { key } of page) keys.push(key);
-        if (keys.length >= KEYS_IN_PURGE)
-          await orderMove(reign, { kind: 'purge', id, keys: keys.splice(0), last: false });
+        if (keys.length >= KEYS_IN_PURGE) await purgePage();
       }
     };
-    for (let at = 0; at < travellers.length; at += SCANS_AT_ONCE) {
-      await Promise.all(travellers.slice(at, at + SCANS_AT_ONCE).map(({ ino }) => collect(ino)));
-    }
+    for (const inos = [...unknown]; inos.length > 0;) await Promise.all(inos.splice(0, SCANS_AT_ONCE).map(collect));
     await orderMove(reign, { kind: 'purge', id, keys, last: true });
   }
 }

@@ -1,9 +1,9 @@
 // The records that hang from an inode: its chunks, its entries and its extended attributes.
 import type { CopiedRecord } from '../../proto/generated/moves.js';
-import { Chunk, Entry, Xattrs } from '../../proto/generated/namespace.js';
+import { Chunk, Entry, Xattrs, type Inode } from '../../proto/generated/namespace.js';
 import type { Codec } from '../../proto/wire.js';
 import { keysWithPrefix, numberInKey, scanPages } from '../../runtime/index.js';
-import { chunksBetween, isDirectory } from '../namespace/index.js';
+import { chunksBetween } from '../namespace/index.js';
 import { chunkKey, NAMESPACE, recordsOf, xattrsKey } from '../state/keys.js';
 import type { PartitionState } from '../state/partition-state.js';
 
@@ -32,9 +32,8 @@ export async function* storedRecords(state: PartitionState, ino: number): AsyncG
 }
 
 /** The keys of a file's records, which follow from its inode with no scan. */
-export function* keysOfFile(state: PartitionState, ino: number): Generator<string> {
-  const inode = state.inode(ino);
-  if (!inode || isDirectory(inode)) return;
+export function* keysOfFile(inode: Inode): Generator<string> {
+  const { ino } = inode;
   if (inode.xattrFlags !== 0) yield xattrsKey(ino);
   for (const index of chunksBetween(inode.chunkRuns, 0, Infinity)) yield chunkKey(ino, index);
 }

@@ -104,7 +104,9 @@ export class Mover {
   }
 
   async answer(request: MoveRequest, caller: Caller): Promise<MoveReply> {
-    const reply = await this.handle(request, caller);
+    const reply = await this.handle(request, caller).catch((error: unknown) => {
+      throw this.reign.isOver ? new Error('its primary has changed') : error;
+    });
     return { ...NOT_LEADING, leading: true, position: this.reign.state.header.position, ...reply };
   }
 
