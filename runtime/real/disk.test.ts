@@ -1,5 +1,5 @@
 // What only the real disk does. Its contract with the simulated one is in ../storage.test.ts.
-import { readdirSync, statfsSync } from 'node:fs';
+import { readdirSync, readFileSync, statfsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Level } from 'level';
 import { expect, onTestFinished, test, vi } from 'vitest';
@@ -59,6 +59,34 @@ test('LevelDB never leaves a log whose last write was not synced', async () => {
   expect(exposed.filter((write) => write.before !== writes[writes.indexOf(write) + 1].before)).toEqual([]);
   expect(exposed.filter((write) => !writes[writes.indexOf(write) + 1].sync)).toEqual([]);
   expect(writes.filter(({ sync }) => !sync).length).toBeGreaterThan(0);
+});
+
+/** Makes five writes that each span blocks of LevelDB's log, damages the log, and returns the keys that are left. */
+async function keysAfter(damage, { sync }) {
+  const { folder, disk, store } = await setUp();
+  for (const key of 'abcde') await store.write([{ key, value: Buffer.alloc(40_000, key) }], { sync });
+  await store.close();
+  const name = readdirSync(join(folder, 's')).find((name) => name.endsWith('.log'));
+  const log = readFileSync(join(folder, 's', name));
+  damage(log);
+  writeFileSync(join(folder, 's', name), log);
+  const reopened = await disk.openStore('s');
+  const pairs = await reopened.scan({ ...keysWithPrefix(''), limit: 10 });
+  await reopened.close();
+  return pairs.map(([key]) => key).join('');
+}
+
+const losePage = (page) => (log) => log.fill(0, page * 4096, (page + 1) * 4096);
+
+test('a page that a power cut left unwritten takes the later writes with it', async () => {
+  expect(await keysAfter(() => undefined, { sync: false })).toBe('abcde');
+  expect(await keysAfter(losePage(12), { sync: false })).toBe('a');
+});
+
+test('damage among writes that were durable is refused, and a torn last write is not', async () => {
+  await expect(keysAfter(losePage(12), { sync: true })).rejects.toThrow(/damaged/);
+  await expect(keysAfter((log) => (log[50_000] ^= 1), { sync: false })).rejects.toThrow(/damaged/);
+  expect(await keysAfter(losePage(42), { sync: true })).toBe('abcd');
 });
 
 test('a nearly full disk refuses puts and appends, allows deletes, and recovers', async () => {

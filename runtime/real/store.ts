@@ -5,6 +5,7 @@ import { messageOf, UserError } from '../errors.js';
 import type { Change, KeyRange, ScanOptions, Store, StoreSnapshot } from '../storage.js';
 import { afterThisEvent } from './clock.js';
 import { asDiskError, type SpaceGuard } from './space.js';
+import { cutLogAtHole, logsAmong, markUnsynced } from './store-log.js';
 
 // When its memtable is full, LevelDB starts a new log and closes the old one without syncing it
 // (DBImpl::MakeRoomForWrite). A synced write in the new log then does not cover the old one, and a power cut can
@@ -42,6 +43,7 @@ export class LevelStore implements Store {
   private waiting: Group | undefined;
   private committing = false;
   private unsynced = false;
+  private markedUnsynced = false;
   /** At least what the current log holds. */
   private logBytes = 0;
   private compactions = 0;
@@ -56,6 +58,9 @@ export class LevelStore implements Store {
   ) {}
 
   static async open(path: string, guard: SpaceGuard): Promise<LevelStore> {
+    await cutLogAtHole(path).catch((error: unknown) => {
+      throw new UserError(`cannot open the store ${path}: ${messageOf(error)}`);
+    });
     const db = new Level<string, Buffer>(path, {
       valueEncoding: 'buffer',
       compression: false,
@@ -156,6 +161,10 @@ export class LevelStore implements Store {
       operations.push({ type: 'del', key: UNUSED_KEY });
       this.logBytes += ENTRY_OVERHEAD_BYTES;
     }
+    if (!sync && !this.markedUnsynced) {
+      await markUnsynced(this.db.location);
+      this.markedUnsynced = true;
+    }
     await this.db._batch(operations, { sync });
     this.unsynced = !sync;
     if (logIsFull && !this.changingLog && !this.closing) void this.changeLog();
@@ -188,8 +197,7 @@ export class LevelStore implements Store {
   }
 
   private async newestLog(): Promise<number> {
-    const logs = (await readdir(this.db.location)).filter((name) => /^\d+\.log$/.test(name));
-    return Math.max(...logs.map((name) => parseInt(name, 10)));
+    return parseInt(logsAmong(await readdir(this.db.location)).at(-1) ?? '0', 10);
   }
 
   /** classic-level 3.0 looks up a truncated key if a character of several bytes straddles the end of its key buffer. */
