@@ -2,6 +2,7 @@
 import type { NodeRuntime } from '../../runtime/index.js';
 import type { BlockId } from '../blocks.js';
 import type { BlockStore } from '../store/block-store.js';
+import type { Debt } from '../store/catalog.js';
 import type { Peers } from '../wire/peers.js';
 import { Chore, inParallel } from './pacing.js';
 import { speaksForRegion } from './regions.js';
@@ -56,20 +57,22 @@ export class Backlog {
       const page = await this.store.catalog.debts(region, after, PAGE);
       if (page.length === 0) return;
       const nowMs = this.runtime.clock.wallMs();
-      await inParallel(page, DELIVERIES_AT_ONCE, async ({ id, sinceMs }) => {
+      await inParallel(page, DELIVERIES_AT_ONCE, async (debt) => {
         if (failures >= MAX_FAILURES) return;
-        after = id;
-        if (Math.abs(nowMs - sinceMs) < graceMs) return;
-        failures = (await this.deliver(id, region)) ? 0 : failures + 1;
+        after = debt.id;
+        if (Math.abs(nowMs - debt.sinceMs) < graceMs) return;
+        failures = (await this.deliver(debt, region)) ? 0 : failures + 1;
       });
       if (failures >= MAX_FAILURES) return void this.cursors.set(region, after);
     }
   }
 
-  /** The region pulls the block, so it travels once however many nodes owe it. Returns whether the debt is over. */
-  private async deliver(id: BlockId, region: string): Promise<boolean> {
+  /** The region pulls the block, so it travels once however many nodes owe it. False if that failed. */
+  private async deliver({ id, lasting }: Debt, region: string): Promise<boolean> {
     const request = { kind: 'adopt' as const, id, from: [this.peers.region], revive: false };
     const { outcome } = await this.peers.ask(id, [region], request, { final: speaksForRegion });
+    // It is asked for again until the tombstone expires, or the block is deleted here too.
+    if (outcome === 'deleted' && lasting) return true;
     // `missing` means that no node anywhere has a good copy to deliver.
     if (outcome !== 'ok' && outcome !== 'deleted' && outcome !== 'missing') return false;
     await this.store.edit((edit) => edit.settle(id, region));

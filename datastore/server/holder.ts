@@ -18,6 +18,7 @@ export class Holder {
   /** Told when this node's copies need looking after: one is corrupt, or belongs elsewhere. */
   onTrouble: () => void = () => undefined;
   private readonly fetching = new Map<BlockId, Promise<Answer>>();
+  private readonly givingUp = new Set<BlockId>();
   private readonly fetchGate = new Gate(FETCHES_AT_ONCE);
   private readonly verifyGate = new Gate(VERIFIES_AT_ONCE);
 
@@ -79,7 +80,7 @@ export class Holder {
   async owe(id: BlockId, regions: readonly string[]): Promise<Answer> {
     if (regions.length > 0) {
       await this.store.edit((edit) => {
-        for (const region of regions) if (edit.owe(id, region)) edit.mustSync = true;
+        for (const region of regions) if (edit.owe(id, region, { lasting: true })) edit.mustSync = true;
       });
     }
     return { outcome: 'ok' };
@@ -100,7 +101,21 @@ export class Holder {
 
   async probe(ids: readonly BlockId[], verify: boolean): Promise<Finding[]> {
     if (verify) await inParallel(ids, VERIFIES_AT_ONCE, (id) => this.verify(id));
-    return ids.map((id, index) => ({ index, holder: '', outcome: this.store.state(id) }));
+    return ids.map((id, index) => ({
+      index,
+      holder: '',
+      outcome: this.givingUp.has(id) ? 'missing' : this.store.state(id),
+    }));
+  }
+
+  /** They count as missing from the call on, or another node could give up its own copy on the strength of ours. */
+  async giveUp(ids: readonly BlockId[]): Promise<void> {
+    for (const id of ids) this.givingUp.add(id);
+    try {
+      await this.store.edit((edit) => ids.forEach((id) => edit.replace(id, edit.entry(id), undefined)));
+    } finally {
+      for (const id of ids) this.givingUp.delete(id);
+    }
   }
 
   async list({ prefix, after, limit }: List): Promise<Listing> {
@@ -136,8 +151,9 @@ export class Holder {
     const regions = [...new Set([this.peers.region, ...from])];
     const found = await findPages(this.peers, { id, offset: 0, length: MAX_BLOCK_BYTES, regions, source });
     if (found.outcome !== 'ok') return found;
-    const answer = await this.put({ id, data: found.run.data, sums: found.run.sums }, { owed, revive });
-    if (answer.outcome === 'ok' && !revive) this.copiesRepaired++;
-    return answer;
+    const answer = await this.put({ id, data: found.run.data, sums: found.run.sums }, { revive });
+    if (answer.outcome !== 'ok') return answer;
+    if (!revive) this.copiesRepaired++;
+    return this.owe(id, owed);
   }
 }

@@ -124,9 +124,7 @@ export class Repair {
     const ready = tasks.filter((task) => task.leaving && isSafe(task));
     const agreed = await this.survey(ready, true);
     const dropped = agreed && ring === this.neighbours.ring ? ready.filter(isSafe) : [];
-    if (dropped.length > 0) {
-      await this.store.edit((edit) => dropped.forEach(({ id }) => edit.replace(id, edit.entry(id), undefined)));
-    }
+    if (dropped.length > 0) await this.holder.giveUp(dropped.map(({ id }) => id));
     tally.misplaced += tasks.filter(({ leaving }) => leaving).length - dropped.length;
     for (const { id, copies } of tasks) {
       const lacking = [...copies.values()].filter((outcome) => outcome !== 'ok').length;

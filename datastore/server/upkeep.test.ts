@@ -132,6 +132,24 @@ describe('rebalancing', () => {
     expect(await cluster.census(['a'])).toEqual({ present: 2 });
   });
 
+  it('keeps a copy when a drain is reversed while the first node is still giving the block up', async () => {
+    const cluster = await BlockCluster.start({ eu: 1 });
+    const { sim } = cluster;
+    const drain = (name: string) =>
+      cluster.reshape(() => ['eu-1', 'eu-2'].map((each) => ({ ...node(each), draining: each === name })));
+    await cluster.write(['a']);
+    await sim.runFor(5000);
+    sim.disk('eu-1').latencyMs = (operation) => (operation === 'read' ? 0 : 3000);
+    drain('eu-1');
+    await cluster.boot('eu-2');
+    await sim.runUntil(() => cluster.status('eu-2').blocks === 1);
+    await sim.runFor(500);
+    drain('eu-2');
+    await sim.runFor(60_000);
+    expect(await cluster.unreadable(['a'])).toEqual([]);
+    expect(cluster.status('eu-2').drained).toBe(true);
+  });
+
   it('tells a mount with an old ring to try again, rather than that its block is lost', async () => {
     const cluster = await BlockCluster.start({ eu: 1 });
     await cluster.write(['a']);
@@ -257,6 +275,20 @@ describe('administration', () => {
     expect((await sim.run(admin.list('ap'))).ids).toEqual(['b']);
     await sim.run(cluster.client.spread('a', ['eu'], { regions: ['ap'], durableIn: 1 }));
     expect(await cluster.census(['a'], 'ap')).toEqual({ present: 3 });
+  });
+
+  it('completes a spread to a region that was away, and had deleted the block just before', async () => {
+    const cluster = await BlockCluster.start({ eu: 1, us: 1, ap: 1 });
+    const { sim, admin } = cluster;
+    await cluster.write(['a'], GLOBAL);
+    await sim.runUntil(() => cluster.total('backlog') === 0);
+    await sim.run(admin.remove('ap', ['a']));
+    sim.crash('ap-1');
+    await sim.run(cluster.client.spread('a', ['eu'], GLOBAL));
+    await sim.runFor(30_000);
+    await cluster.boot('ap-1');
+    await sim.runUntil(() => cluster.total('backlog') === 0, 11 * 60_000);
+    expect(await cluster.census(['a'], 'ap')).toEqual({ present: 1 });
   });
 
   it('verifies, repairs now, and restores a region that lost everything', async () => {

@@ -7,7 +7,7 @@ import { decodeEntry, decodeSegmentUse, decodeTotals, encodeEntry, encodeSegment
 const TOTALS = 'a';
 /** + id: an IndexEntry. */
 const ENTRY = 'b';
-/** + region, a line feed and id: when the debt was made. */
+/** + region, a line feed and id: when the debt was made, and a MARK if it is lasting. */
 const DEBT = 'd';
 /** + the number of a segment: a SegmentUse. */
 const SEGMENT = 's';
@@ -19,6 +19,15 @@ const BURIAL = 'u';
 const SCRUB_CURSOR = 'v';
 
 const MARK = Buffer.from([1]);
+
+const SINCE_BYTES = 8;
+
+export interface Debt {
+  readonly id: BlockId;
+  readonly sinceMs: number;
+  /** A spread may have made it after the other region deleted the block, so a tombstone there does not end it. */
+  readonly lasting: boolean;
+}
 
 function debtKey(region: string, id: BlockId): string {
   return `${DEBT}${region}\n${id}`;
@@ -57,10 +66,14 @@ export class Catalog {
     return page.map(([key, value]) => [key.slice(1), decodeEntry(value)]);
   }
 
-  async debts(region: string, after: BlockId, limit: number): Promise<{ id: BlockId; sinceMs: number }[]> {
+  async debts(region: string, after: BlockId, limit: number): Promise<Debt[]> {
     const prefix = debtKey(region, '');
     const page = await this.store.scan({ gte: `${prefix}${after}\0`, lt: keysWithPrefix(prefix).lt, limit });
-    return page.map(([key, value]) => ({ id: key.slice(prefix.length), sinceMs: value.readDoubleLE() }));
+    return page.map(([key, value]) => ({
+      id: key.slice(prefix.length),
+      sinceMs: value.readDoubleLE(),
+      lasting: value.length > SINCE_BYTES,
+    }));
   }
 
   /** A few of the deletions that were made before `wallMs`. */
@@ -102,13 +115,14 @@ export class Edit {
     this.changes.set(ENTRY + id, entry && encodeEntry(entry));
   }
 
-  /** Returns whether the debt is new. */
-  owe(id: BlockId, region: string): boolean {
-    if (this.get(debtKey(region, id))) return false;
-    const since = Buffer.allocUnsafe(8);
+  /** Returns whether the debt is new, or newly lasting. */
+  owe(id: BlockId, region: string, { lasting = false } = {}): boolean {
+    const old = this.get(debtKey(region, id));
+    if (old && (!lasting || old.length > SINCE_BYTES)) return false;
+    const since = Buffer.allocUnsafe(SINCE_BYTES);
     since.writeDoubleLE(this.wallMs);
-    this.changes.set(debtKey(region, id), since);
-    this.totals.debts++;
+    this.changes.set(debtKey(region, id), lasting ? Buffer.concat([since, MARK]) : since);
+    if (!old) this.totals.debts++;
     return true;
   }
 
