@@ -1,4 +1,5 @@
 import { describe, expect, it } from 'vitest';
+import { Packet } from '../../proto/generated/primcast.js';
 import { UserError } from '../../runtime/index.js';
 import { Cluster, groupOf, type ClusterOptions } from '../cluster.fixture.js';
 import { createMember } from '../index.js';
@@ -182,6 +183,29 @@ describe('a member with an empty disk', () => {
     await cluster.verify();
   });
 
+  it('does not confirm a deposed primary with an answer that outlived its connection', async () => {
+    const cluster = await start();
+    const { sim } = cluster;
+    sim.pause('a1');
+    sim.network.partition(['a1']);
+    await cluster.poll(() => cluster.at('a2').tenure !== undefined);
+    cluster.wipe('a3');
+    sim.network.heal();
+    sim.network.partition(['a2']);
+    cluster.boot('a3');
+    await cluster.poll(() => cluster.at('a3').started);
+    sim.disk('a3').latencyMs = () => 1000;
+    const confirmed = cluster.at('a1').member.confirmPrimary();
+    sim.resume('a1');
+    await cluster.poll(() => cluster.at('a3').primary === 'a1');
+    // The new connection's greeting arrives while the answer waits for the disk, and its appends only later.
+    let greeted = false;
+    sim.network.tap(({ to, bytes }) => (greeted ||= to === 'a3' && Packet.decode(bytes).kind === 'hello'));
+    sim.network.delayMs = (from) => (greeted && from === 'a1' ? 2000 : 1);
+    sim.network.reset({ from: 'a1', to: 'a3' });
+    expect(await sim.run(confirmed)).toBe(false);
+  });
+
   it.each([2, 3, 5])('rejoins a group of %i under the same primary, and then counts', async (size) => {
     const cluster = await start({ groups: [groupOf('a', size)], member: PRIMCAST.shortLog, saveEveryMs: 20 });
     const { tenure } = cluster.at('a1');
@@ -193,6 +217,35 @@ describe('a member with an empty disk', () => {
     await cluster.sendInTurn('a', 1);
     await cluster.verify();
     expect(cluster.at('a1').tenure).toBe(tenure);
+  });
+
+  it('does not report that it has caught up while it still waits for a checkpoint', async () => {
+    const cluster = await start({ member: PRIMCAST.shortLog, saveEveryMs: 20 });
+    await cluster.sendInTurn('a', 50);
+    cluster.wipe('a2');
+    cluster.boot('a2');
+    const replica = cluster.at('a2');
+    replica.needsCheckpoint = () => undefined;
+    await cluster.sim.runFor(5000);
+    expect([replica.trace.ids, replica.member.status().voting]).toEqual([[], false]);
+    delete replica.needsCheckpoint;
+    await cluster.ready();
+    expect(replica.trace.ids).toHaveLength(50);
+  });
+
+  it('does not found the group again as its only voter, if a learner knows its past', async () => {
+    const cluster = await start({ groups: [groupOf('a', 1, 1)] });
+    await cluster.sendInTurn('a', 3);
+    cluster.wipe('a1');
+    cluster.boot('a1');
+    await cluster.sim.runFor(3000);
+    expect(cluster.primaryOf('a')?.node).toBeUndefined();
+  });
+
+  it('founds a group as its only voter, though its learner is down', async () => {
+    const cluster = new Cluster(PRIMCAST, { groups: [groupOf('a', 1, 1)] });
+    cluster.boot('a1');
+    expect((await cluster.elected('a', 3000)).node).toBe('a1');
   });
 
   it('replaces a voter that is gone for good', async () => {

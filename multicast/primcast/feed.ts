@@ -59,6 +59,8 @@ export class Feed {
   acknowledged(ack: Ack): void {
     this.heardMs = this.context.runtime.clock.monotonicMs();
     this.round = Math.max(this.round, ack.round);
+    // Even in answer to an earlier attempt, or the round would count as that of the voter that it once was.
+    if (ack.newcomer !== undefined) this.voting = false;
     // An answer to an earlier attempt may come from an incarnation that has since lost its disk.
     if (ack.attempt !== this.attempt) return;
     this.probing = false;

@@ -8,10 +8,12 @@ const MAX_RETRY_MS = 500;
 /**
  * An empty disk is either a first boot or a loss. It is a first boot only if every other voter says that the group
  * has never held an election. Otherwise the member waits, without a vote, until a primary admits it.
+ * A lone voter has only its learners to ask, and waits a moment for them.
  */
 export class Founding {
   private readonly unused = new Set<string>();
   private timer: Timer | undefined;
+  private waitedMs = 0;
 
   constructor(
     private readonly context: Context,
@@ -23,8 +25,11 @@ export class Founding {
   start(retryMs = FIRST_RETRY_MS): void {
     this.conclude();
     if (!this.isOpen()) return;
-    for (const voter of this.missing()) this.greeted(voter);
-    this.timer = this.context.runtime.clock.after(retryMs, () => this.start(Math.min(2 * retryMs, MAX_RETRY_MS)));
+    for (const member of this.missing()) this.greeted(member);
+    this.timer = this.context.runtime.clock.after(retryMs, () => {
+      this.waitedMs += retryMs;
+      this.start(Math.min(2 * retryMs, MAX_RETRY_MS));
+    });
   }
 
   greeted(node: string): void {
@@ -41,6 +46,10 @@ export class Founding {
     if (answer.incarnation !== this.context.incarnation || !this.isOpen()) return;
     if (answer.unused) this.unused.add(node);
     else this.hasPast = true;
+    const { log, runtime, group } = this.context;
+    if (this.hasPast && log.members.voters.length === 1) {
+      runtime.log.error({ group, peer: node }, 'the group has a past, but its only voter has lost its disk');
+    }
     this.conclude();
   }
 
@@ -60,7 +69,9 @@ export class Founding {
   }
 
   private missing(): string[] {
-    const { log, node } = this.context;
-    return log.members.voters.filter((voter) => voter !== node && !this.unused.has(voter));
+    const { log, node, suspectAfterMs } = this.context;
+    const { voters, learners } = log.members;
+    const witnesses = voters.length === 1 && this.waitedMs < suspectAfterMs ? learners : voters;
+    return witnesses.filter((member) => member !== node && !this.unused.has(member));
   }
 }

@@ -144,7 +144,7 @@ export class PrimCastMember implements Member {
     return {
       group: engine.group,
       primary: engine.announced,
-      voting: standing.voting,
+      voting: standing.voting && !engine.deliverer.needsCheckpoint,
       pending: engine.deliverer.pending + engine.outbox.length,
       retained: log.messagesAfter(log.base.index) + log.crossings.carriedBy(log.base.index).length,
     };
