@@ -22,5 +22,5 @@ export const SUITES: Readonly<Record<string, Listing>> = {
   recovery: { summary: 'start-up, idle cost and fail-over', load: () => import('./suites/recovery.js') },
   scale: { summary: 'a million entries and a 10 GiB file', long: true, load: () => import('./suites/scale.js') },
   soak: { summary: 'memory and disk over 20 minutes of churn', long: true, load: () => import('./suites/soak.js') },
-  flair: { summary: "primary-only reads against the switch's policies", load: () => import('./flair.js') },
+  flair: { summary: "primary-only reads against the switch's policies", load: () => import('./suites/flair.js') },
 };

@@ -1,4 +1,4 @@
-// A region's FLAIR switch on a real network. It has no disk.
+// A region's FLAIR switch on a real network. It has no disk, and dials nobody, so it need not follow the membership.
 import { Switch } from '../metadata/flair/index.js';
 import type { Logger } from '../runtime/index.js';
 import type { ClusterFile, NodeDescription } from './file/index.js';

@@ -1,8 +1,12 @@
 // Real mounts behind a real switch process.
 import fs from 'node:fs/promises';
+import { Deployment } from 'kubernetes-models/apps/v1/Deployment';
 import { expect, test } from 'vitest';
+import { parse, parseAllDocuments } from 'yaml';
+import { deploymentFiles } from '../cluster/deploy/index.js';
+import { ClusterFile } from '../cluster/file/index.js';
 import { sharedCluster } from './cluster.fixture.js';
-import { until } from './process.fixture.js';
+import { cli, succeeded, until } from './process.fixture.js';
 
 const cluster = sharedCluster({ mounts: { a: 'eu', b: 'eu' }, args: ['--flair', '--no-cache'] });
 let turn = 0;
@@ -28,4 +32,25 @@ test('mounts read fresh data through the switch, without it once it is killed, a
   await handOver();
   await cluster.serve('switch-eu');
   await untilSwitchServes();
+});
+
+// The hosts are examples, and nothing here dials them.
+test('a switch is deployed with its own key, and no data directory', async () => {
+  const nodes = [1, 2, 3].map((n) => `eu-${n}@eu=eu-${n}.example:7400`);
+  succeeded(await cli('init', cluster.path('site'), '--switch=eu=switch.example:7410', '--node', ...nodes));
+  const site = ClusterFile.read(cluster.path('site/cluster.yaml'));
+  const [systemd, compose, kubernetes] = ['systemd', 'compose', 'kubernetes'].map((target) => {
+    const files = deploymentFiles(target, site, { image: 'meridianfs:1', namespace: 'fs', storage: '1Gi' });
+    return Object.fromEntries(files.map(({ path, contents }) => [path, contents]));
+  });
+
+  expect(Object.keys(systemd).filter((path) => /^nodes.switch-eu.*(key|txt)$/.test(path))).toEqual([
+    'nodes/switch-eu/config/node-switch-eu.key',
+  ]);
+  expect(systemd['nodes/switch-eu/meridianfs-switch-eu.service']).toMatch(/serve \S+ switch-eu\n/);
+  expect(parse(compose['compose.yaml']).services['switch-eu'].volumes).toHaveLength(1);
+  const [secret, , deployment] = parseAllDocuments(kubernetes['manifests/switch-eu.yaml']).map((each) => each.toJS());
+  new Deployment(deployment).validate();
+  expect(secret.stringData['cluster.yaml']).toContain('switch: meridianfs-switch-eu.fs.svc:7410');
+  expect(kubernetes['manifests/node-eu-1.yaml']).toContain('switch: meridianfs-switch-eu.fs.svc:7410');
 });

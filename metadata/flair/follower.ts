@@ -23,7 +23,14 @@ export function listenForFeeds(
         if (message.kind !== 'follow') throw new MalformedError('a feed starts by naming its session');
         const replica = replicaOf(message.partition);
         if (!replica) return feed.close();
-        follower = new Follower(replica, message, feed, switchName, followers);
+        follower = new Follower(
+          replica,
+          message,
+          feed,
+          switchName,
+          followers,
+          () => replicaOf(message.partition) === replica,
+        );
       },
       closed: () => follower?.end(),
     };
@@ -51,6 +58,8 @@ class Follower implements KnownLeases {
     private readonly feed: Connection,
     switchName: string,
     private readonly running: Set<Follower>,
+    /** False once a change of membership has taken the replica off this node. */
+    private readonly isHosted: () => boolean,
   ) {
     const { network, clock } = replica.options.runtime;
     const receiver = { message: (bytes: Buffer) => this.read(parse(bytes)), closed: () => this.end() };
@@ -100,6 +109,7 @@ class Follower implements KnownLeases {
   private read(packet: Packet): void {
     if (packet.op !== 'read') return;
     const isCurrent =
+      this.isHosted() &&
       packet.sid === this.session.sid &&
       this.replica.state.header.position >= packet.logIndex &&
       this.leaseVersion >= packet.leaseVersion;
@@ -115,6 +125,7 @@ class Follower implements KnownLeases {
   }
 
   private report(): void {
+    if (!this.isHosted()) this.end();
     if (this.leaseVersion < 0 || !this.running.has(this)) return;
     this.feed.send(Progress.encode({ position: this.replica.state.header.position }));
   }

@@ -24,6 +24,7 @@ function changedBy(step: Step, state: PartitionState): readonly number[] | undef
     case 'blockFloor':
     case 'forget':
     case 'switchSession':
+    case 'amend':
       return [];
     case 'batch':
       return commandsIn(step).flatMap(changedByCommand);

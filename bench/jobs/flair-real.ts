@@ -1,14 +1,14 @@
 // The flair suite's callers on a cluster of real processes. It runs in a worker, and its mounts leave the kernel out.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MountClient } from '../client/index.js';
-import { ClusterFile } from '../cluster/file/index.js';
-import { join } from '../cluster/join.js';
-import { BlockClient } from '../datastore/index.js';
-import { REPLICA_SERVICE, type ReplicaStatus } from '../metadata/index.js';
-import { RpcClient, UserError } from '../runtime/index.js';
-import { createLogger } from '../runtime/real/index.js';
+import { MountClient } from '../../client/index.js';
+import { ClusterFile } from '../../cluster/file/index.js';
+import { join } from '../../cluster/join.js';
+import { BlockClient } from '../../datastore/index.js';
+import { REPLICA_SERVICE, type ReplicaStatus } from '../../metadata/index.js';
+import { RpcClient, UserError } from '../../runtime/index.js';
+import { createLogger } from '../../runtime/real/index.js';
 import { makeFiles, runLoad, type Load, type Outcome, type Stage } from './flair-load.js';
-import { range } from './harness/statistics.js';
+import { range } from '../harness/statistics.js';
 
 const PARTITION = 1;
 const MOUNTS = 2;

@@ -1,12 +1,12 @@
 // Primary-only reads against the FLAIR switch's three policies.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { DEFAULT_POLICY, POLICIES, switchNameOf, type Policy } from '../metadata/flair/terms.js';
-import { UserError } from '../runtime/errors.js';
-import type { Load, Outcome } from './flair-load.js';
-import type { Scenario } from './flair-simulated.js';
-import { Testbed } from './harness/testbed.js';
-import { startWorker } from './harness/worker.js';
-import type { Context, Kind, Row, Suite } from './suite.js';
+import { DEFAULT_POLICY, POLICIES, switchNameOf, type Policy } from '../../metadata/flair/terms.js';
+import { UserError } from '../../runtime/errors.js';
+import type { Load, Outcome } from '../jobs/flair-load.js';
+import type { Scenario } from '../jobs/flair-simulated.js';
+import { Testbed } from '../harness/testbed.js';
+import { startWorker } from '../harness/worker.js';
+import type { Context, Kind, Row, Suite } from '../suite.js';
 
 const FULL = { files: 1000, simulatedMs: 1000, realMs: 2500, adaptMs: 2000, failOverMs: 3000 };
 const QUICK = { files: 20, simulatedMs: 50, realMs: 200, adaptMs: 50, failOverMs: 300 };
@@ -61,8 +61,8 @@ class Run {
 }
 
 async function simulator({ context, sizes }: Run): Promise<(changes: Partial<Scenario>) => Promise<Outcome>> {
-  const url = new URL('./flair-simulated.js', import.meta.url);
-  const { call } = await startWorker<typeof import('./flair-simulated.js')>(context, url);
+  const url = new URL('../jobs/flair-simulated.js', import.meta.url);
+  const { call } = await startWorker<typeof import('../jobs/flair-simulated.js')>(context, url);
   const usual: Scenario = {
     policy: undefined,
     replicas: 3,
@@ -93,10 +93,10 @@ async function sweep(
 
 async function onRealProcesses(run: Run, policy: Policy | undefined): Promise<void> {
   const { context, sizes } = run;
-  const testbed = await Testbed.start(context, { regions: ['eu'], flair: policy });
-  const worker = await startWorker<typeof import('./flair-real.js')>(
+  const testbed = await Testbed.start(context, { regions: ['eu'], flair: policy, tls: context.settings.tls });
+  const worker = await startWorker<typeof import('../jobs/flair-real.js')>(
     context,
-    new URL('./flair-real.js', import.meta.url),
+    new URL('../jobs/flair-real.js', import.meta.url),
   );
   const { call } = worker;
   await call.open(testbed.cluster.path, sizes.files);
@@ -164,7 +164,7 @@ export const suite: Suite = {
     'and replication cost no time, and a victim loses power. Real rows have 32 callers in one process, three nodes ' +
     'and the emulated switch on this machine, no limit on any rate, and a victim that is killed.',
   steps: Object.keys(STEPS),
-  takes: [],
+  takes: ['tls'],
   async run(context) {
     const run = new Run(context);
     for (const [name, step] of Object.entries(STEPS)) await context.step(name, () => step(run));

@@ -1,8 +1,8 @@
 // The flair suite's workload: callers that stat and truncate files through uncached mounts, and check what they see.
-import { ROOT_INO, type FileSystem } from '../client/index.js';
-import { S_IFDIR, S_IFREG } from '../metadata/index.js';
-import { invariant, sleep, type Clock, type Random } from '../runtime/index.js';
-import { distribution, range, sum, type Distribution } from './harness/statistics.js';
+import { ROOT_INO, type FileSystem } from '../../client/index.js';
+import { S_IFDIR, S_IFREG } from '../../metadata/index.js';
+import { invariant, sleep, type Clock, type Random } from '../../runtime/index.js';
+import { distribution, range, sum, type Distribution } from '../harness/statistics.js';
 
 export interface Load {
   /** For each caller, the share of its calls that are reads. */
