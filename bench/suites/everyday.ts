@@ -9,6 +9,7 @@ import type { Context, Suite } from '../suite.js';
 const FULL = { files: 2000, syncedFiles: 300, mebibytes: 256, treeFiles: 2400, turns: 100 };
 const QUICK = { files: 20, syncedFiles: 5, mebibytes: 2, treeFiles: 41, turns: 6 };
 const FILES_FOR_SNAPSHOT = 10;
+const REHEARSALS = 2;
 
 type Step = (job: Job<'everyday'>['call'], a: string, b: string) => Promise<void>;
 
@@ -34,6 +35,9 @@ function stepsOf(context: Context): Record<string, Step> {
     context.record({ chart: 'Everyday work', name, value, unit, kind: 'real' });
   return {
     async small_files(job, a, b) {
+      // Until Node has compiled the client's own code, that costs several times as much as a warm stat.
+      const local = context.newDirectory('rehearsal');
+      for (let round = 0; round < REHEARSALS; round++) await job.smallFiles(local, local, files);
       const { create, stat, read, unlink } = await job.smallFiles(a, b, files);
       record('create 4 KiB', files / create, 'files/s');
       record('warm stat', files / stat, 'files/s');
