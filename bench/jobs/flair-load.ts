@@ -64,8 +64,7 @@ export async function runLoad(stage: Stage, { readShares, skew, warmUpMs, durati
   const newest = new Float64Array(files.length);
   const readsMs: number[] = [];
   const totals = { reads: 0, staleReads: 0, longestWriteMs: 0 };
-  const startMs = clock.monotonicMs() + warmUpMs;
-  const endMs = startMs + durationMs;
+  let [startMs, endMs] = [Infinity, Infinity];
   let readsInTime = 0;
 
   const call = async (fs: FileSystem, isRead: boolean): Promise<void> => {
@@ -85,10 +84,19 @@ export async function runLoad(stage: Stage, { readShares, skew, warmUpMs, durati
     if (nowMs >= startMs) readsMs.push(nowMs - beganMs);
     if (nowMs >= startMs && nowMs < endMs) readsInTime++;
   };
+  // On a stalled machine the callers go on until some read has both begun and ended since the start.
+  const isOver = (): boolean => clock.monotonicMs() >= endMs && readsMs.length > readShares.length;
+  const start = async (): Promise<number[]> => {
+    await sleep(clock, warmUpMs);
+    const counts = await stage.answered();
+    startMs = clock.monotonicMs();
+    endMs = startMs + durationMs;
+    return counts;
+  };
   const callers = readShares.map(async (share, index) => {
-    while (clock.monotonicMs() < endMs) await call(mounts[index % mounts.length]!, random.fraction() < share);
+    while (!isOver()) await call(mounts[index % mounts.length]!, random.fraction() < share);
   });
-  const [before] = await Promise.all([sleep(clock, warmUpMs).then(stage.answered), ...callers]);
+  const [before] = await Promise.all([start(), ...callers]);
   const answered = (await stage.answered()).map((count, replica) => count - before[replica]!);
   return {
     ...totals,

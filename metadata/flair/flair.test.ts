@@ -158,7 +158,9 @@ describe('failures', () => {
     withSwitch({}, async (scene) => {
       const { cluster, sim } = scene;
       const { node } = cluster.primaryOf('eu');
+      // The primary's end of the connection breaks, and the switch does not hear of it.
       sim.network.partition([SWITCH], [node]);
+      sim.network.reset({ from: node, to: SWITCH });
       await scene.writer.fs.setattr(scene.ino, { size: 1 });
       expect(cluster.switch.isActive(EU)).toBe(false);
     }));
