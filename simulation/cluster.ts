@@ -8,6 +8,12 @@ import { Kernel } from './kernel.js';
 import type { MountPlan } from './plan.js';
 import type { World } from './world.js';
 
+export interface SimulatedProcess {
+  readonly runtime: NodeRuntime;
+  readonly topology: LiveTopology;
+  readonly region: string;
+}
+
 export interface SimulatedNode {
   readonly runtime: NodeRuntime;
   readonly topology: LiveTopology;
@@ -34,8 +40,11 @@ export class Cluster {
   readonly nodes = new Map<string, SimulatedNode>();
   /** Every mount that has started, dead or alive. */
   readonly mounts: SimulatedMount[] = [];
-  /** What a process that starts now is told. */
+  /** The cluster as it is now, and what a process that starts is told. */
   topology: Topology;
+  /** If set, nodes and mounts start from this instead, and must find out the rest. */
+  file: Topology | undefined;
+  private readonly retired = new Set<string>();
   private readonly regions = new Map<string, string>();
 
   constructor(private readonly world: World) {
@@ -64,17 +73,22 @@ export class Cluster {
   }
 
   /** A process of any kind, such as an administrator's command. */
-  spawn(name: string, region: string, role: Role): { runtime: NodeRuntime; topology: LiveTopology } {
+  spawn(name: string, region: string, role: Role): SimulatedProcess {
     this.regions.set(name, region);
-    return { runtime: this.world.sim.spawn(name, { region, role }), topology: new LiveTopology(this.topology) };
+    const topology = new LiveTopology((role !== 'admin' && this.file) || this.topology);
+    const process = { runtime: this.world.sim.spawn(name, { region, role }), topology, region };
+    for (const extension of this.world.extensions) extension.spawned?.(this.world, process, role);
+    return process;
   }
 
   /** Does nothing if the node runs. */
   startNode(name: string): void {
     const { sim, plan, ledger, order, extensions } = this.world;
-    if (sim.isAlive(name)) return;
-    const { runtime, topology } = this.spawn(name, this.regionOf(name) as string, 'node');
+    if (sim.isAlive(name) || this.retired.has(name)) return;
+    const process = this.spawn(name, this.regionOf(name) as string, 'node');
+    const { runtime, topology } = process;
     const start = async (): Promise<void> => {
+      for (const extension of extensions) if (extension.nodeStarting) await extension.nodeStarting(this.world, process);
       const blocks = await BlockServer.start({ runtime, topology, ...plan.blockOptions });
       const { protocol, leaseMs, metadataOptions } = plan;
       const options = {
@@ -96,6 +110,12 @@ export class Cluster {
   crash(name: string, options?: Parameters<World['sim']['crash']>[1]): void {
     this.world.sim.crash(name, options);
     this.nodes.delete(name);
+  }
+
+  /** Stops a node for good. */
+  retire(name: string): void {
+    this.retired.add(name);
+    this.crash(name);
   }
 
   /** Undefined if the cluster is out of reach. */

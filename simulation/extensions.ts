@@ -1,8 +1,10 @@
 // Features beyond the plain file system join the simulation here.
+import type { Role } from '../runtime/index.js';
 import type { SeededRandom } from '../runtime/simulated/index.js';
-import type { SimulatedMount, SimulatedNode } from './cluster.js';
+import type { SimulatedMount, SimulatedNode, SimulatedProcess } from './cluster.js';
 import { collection } from './features/collection.js';
 import { flair } from './features/flair.js';
+import { membership } from './features/membership.js';
 import { moves } from './features/moves.js';
 import { snapshots } from './features/snapshots.js';
 import type { Plan } from './plan.js';
@@ -11,6 +13,10 @@ import type { World } from './world.js';
 export interface Extension {
   /** Changes the cluster or the workload before anything starts. */
   plan?(plan: Plan): void;
+  /** A new process of any kind, before it does anything. */
+  spawned?(world: World, process: SimulatedProcess, role: Role): void;
+  /** Before a node's servers start. */
+  nodeStarting?(world: World, process: SimulatedProcess): Promise<void>;
   /** After each start of a node. */
   nodeStarted?(world: World, node: SimulatedNode): void | Promise<void>;
   mountStarted?(world: World, mount: SimulatedMount): void;
@@ -24,6 +30,7 @@ export interface Extension {
 export const EXTENSIONS: Record<string, (random: SeededRandom) => Extension | undefined> = {
   collection,
   flair,
+  membership,
   moves,
   snapshots,
 };

@@ -123,6 +123,19 @@ test('a removal goes on after the command and every node have been killed half w
     expect([cluster.votersOf(1), await cluster.check()]).toEqual([['eu-2', 'eu-3', 'eu-4'], []]);
   }));
 
+test('a removal that is held up says why, and adding the node again calls it off', () =>
+  withCluster([...EU, 'eu-4'], async (cluster) => {
+    await writeFiles(await cluster.mount(), '/eu');
+    const removal = refusal(cluster.remove('eu-4', { giveUpMs: 2000 }));
+    await cluster.until(() => versionAt(cluster, 'eu-3') > 0);
+    cluster.crash('eu-3');
+    expect(await removal).toMatch(/held up: it still has \d+ blocks/);
+    await cluster.start('eu-3');
+    await cluster.announce('eu-4');
+    await cluster.healthy();
+    expect((await cluster.survey()).nodes).toHaveLength(4);
+  }));
+
 test('a removed node refuses to start until it is added again', () =>
   withCluster(EU, async (cluster) => {
     await writeFiles(await cluster.mount(), '/eu');

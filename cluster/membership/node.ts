@@ -46,7 +46,7 @@ export class NodeMembership {
     await membership.follower.start(START_PATIENCE_MS);
     if (!membership.isRemoved) return membership;
     await membership.stop();
-    throw new UserError(`${runtime.node} has been removed from the cluster; "meridianfs node add" brings it back`);
+    throw new UserError(`${runtime.node} has been removed from the cluster; "meridianfs node add" brings it back`, 2);
   }
 
   serve(metadata: MetadataServer): void {

@@ -37,7 +37,8 @@ export class Registry {
     for (;;) {
       const topology = await this.read();
       const next = await change(topology);
-      if (sameRecord(next, membershipOf(topology))) return topology;
+      // Before the first record the primary goes by its own file, which others may not share.
+      if (topology.version > 0 && sameRecord(next, membershipOf(topology))) return topology;
       const flaw = flawOf(next, topology);
       if (flaw) throw new UserError(`the membership cannot be changed like that: ${flaw}`);
       await this.insist({ kind: 'amend', membership: { ...next, version: topology.version + 1 } });

@@ -160,6 +160,8 @@ class Removal {
     const { giveUpMs = GIVE_UP_MS, progress } = this.options;
     let [total, least, mostWork, movedMs] = [0, Infinity, 0, clock.monotonicMs()];
     for (let rest = await look(); rest; rest = await look()) {
+      if (!this.spec()) return;
+      if (!this.spec()?.draining) throw new UserError(`${this.name} was added again meanwhile`);
       const { left, why, work = 0 } = rest;
       total = Math.max(total, left);
       if (total > 0) progress?.(stage, total - left, total);

@@ -23,6 +23,7 @@ function changedBy(step: Step, state: PartitionState): readonly number[] | undef
     case 'reserveInodes':
     case 'blockFloor':
     case 'forget':
+    case 'amend':
     case 'switchSession':
     case 'amend':
       return [];
