@@ -23,7 +23,6 @@ function changedBy(step: Step, state: PartitionState): readonly number[] | undef
     case 'reserveInodes':
     case 'blockFloor':
     case 'forget':
-    case 'amend':
     case 'switchSession':
     case 'amend':
       return [];
