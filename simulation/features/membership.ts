@@ -15,7 +15,6 @@ const CALM_TRIES = 8;
 class Operator implements Extension {
   private readonly members = new WeakMap<NodeRuntime, NodeMembership>();
   private readonly killsForGood: boolean;
-  private commands = 0;
 
   constructor(private readonly random: SeededRandom) {
     this.killsForGood = random.chance(0.4);
@@ -97,7 +96,7 @@ class Operator implements Extension {
     const { cluster, sim } = world;
     for (let calmTries = 0; ; await sim.sleep(RETRY_MS)) {
       const region = this.random.pick(cluster.topology.regions);
-      const name = `${region}-admin${++this.commands}`;
+      const name = `${region}-admin${world.unique()}`;
       const work = command({ ...cluster.spawn(name, region, 'admin'), region });
       const interruption = world.isBusy && this.random.chance(0.3) ? [sim.sleep(this.random.between(0, 1500))] : [];
       try {
