@@ -11,7 +11,7 @@ test('the others go on while a region is dead, and a rename to it ends whole whe
   const cluster = await ownCluster({
     regions: ['eu', 'us', 'ap'],
     mounts,
-    args: ['--wan', '--lease=2s', '--give-up=5min'],
+    args: ['--wan', '--give-up=5min'],
   });
   await cluster.sh(`${BODY}; mkdir mover/eu/from mover/us/to
     for n in $(seq ${FILES}); do body $n >mover/eu/from/$n; done; sync mover/eu/from`);

@@ -8,7 +8,7 @@ import { cli, isAlive, signal, succeeded, until } from './process.fixture.js';
 import { syncedWriter } from './writer.fixture.js';
 
 const NODES = ['eu-1', 'eu-2', 'eu-3'];
-const cluster = sharedCluster({ mounts: { a: 'eu', b: 'eu' }, args: ['--lease=2s'] });
+const cluster = sharedCluster({ mounts: { a: 'eu', b: 'eu' }, args: ['--lease=4s', '--give-up=5min'] });
 
 const copiesOf = async (path) => (await cluster.info(path)).blocks.flatMap(({ copies }) => copies);
 
