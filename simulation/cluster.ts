@@ -31,15 +31,13 @@ export interface SimulatedMount {
   readonly isAlive: boolean;
 }
 
-const trace: MountOptions['trace'] = (signal, command, carrier) => {
-  if (signal instanceof Call) signal.sent = { command, carrier };
-};
-
 export class Cluster {
   /** The nodes that have started and not crashed since. */
   readonly nodes = new Map<string, SimulatedNode>();
   /** Every mount that has started, dead or alive. */
   readonly mounts: SimulatedMount[] = [];
+  /** Told of each call as it sends a command. */
+  readonly commandWatchers = new Set<(call: Call) => void>();
   /** The cluster as it is now, and what a process that starts is told. */
   topology: Topology;
   /** If set, nodes and mounts start from this instead, and must find out the rest. */
@@ -126,7 +124,13 @@ export class Cluster {
     const blocks = new BlockClient({ runtime, topology, region });
     let client: MountClient;
     try {
-      client = await MountClient.open({ runtime, topology, region, blocks, options: { ...options, trace } });
+      client = await MountClient.open({
+        runtime,
+        topology,
+        region,
+        blocks,
+        options: { ...options, trace: this.trace },
+      });
     } catch (error) {
       if (!(error instanceof UserError)) throw error;
       sim.crash(name);
@@ -147,4 +151,10 @@ export class Cluster {
     for (const extension of extensions) extension.mountStarted?.(this.world, mount);
     return mount;
   }
+
+  private readonly trace: MountOptions['trace'] = (call, command, carrier) => {
+    if (!(call instanceof Call)) return;
+    call.sent = { command, carrier };
+    for (const watcher of this.commandWatchers) watcher(call);
+  };
 }

@@ -1,5 +1,6 @@
 // What goes wrong. Each fault returns the function that ends it.
 import type { SeededRandom } from '../runtime/simulated/index.js';
+import type { Call } from './history.js';
 import type { World } from './world.js';
 
 type Mend = (() => void) | void;
@@ -10,6 +11,7 @@ const MAX_DRIFT = 0.047;
 export class Faults {
   /** A node's data has been thrown away. Blocks have two copies to begin with, so a second wipe could lose some. */
   hasWiped = false;
+  private target: Call | undefined;
   private readonly mends = new Set<() => void>();
 
   constructor(
@@ -22,13 +24,7 @@ export class Faults {
     const { world, random } = this;
     const { plan, sim } = world;
     for (let count = 0; count < plan.faultCount; count++) {
-      sim.after(random.between(0, plan.durationMs), () => {
-        const mend = FAULTS[random.pick(plan.faults)](this);
-        if (!mend) return;
-        this.mends.add(mend);
-        const lastsMs = random.between(0, random.pick([100, 1500, 2 * plan.leaseMs, 2 * plan.leaseMs]));
-        sim.after(lastsMs, () => this.mends.delete(mend) && mend());
-      });
+      sim.after(random.between(0, plan.durationMs), () => (random.chance(0.6) ? this.ambush() : this.strike()));
     }
   }
 
@@ -39,15 +35,16 @@ export class Faults {
     for (const name of cluster.nodeNames) cluster.startNode(name);
   }
 
-  /** Half the time, a primary. */
+  /** Most often a primary. */
   node(): string {
     const { cluster } = this.world;
-    const primary = cluster.primaryOf(this.random.pick(cluster.topology.partitions).id);
-    return primary && this.random.chance(0.5) ? primary.options.runtime.node : this.random.pick(cluster.nodeNames);
+    const partitions = this.target?.sent?.carrier.parts.map(({ partition }) => partition);
+    const primary = cluster.primaryOf(this.random.pick(partitions ?? cluster.topology.partitions.map(({ id }) => id)));
+    return primary && this.random.chance(0.7) ? primary.options.runtime.node : this.random.pick(cluster.nodeNames);
   }
 
   mount(): string | undefined {
-    return this.random.shuffled(this.world.cluster.liveMounts)[0]?.name;
+    return this.target?.actor.name ?? this.random.shuffled(this.world.cluster.liveMounts)[0]?.name;
   }
 
   process(): string {
@@ -94,6 +91,33 @@ export class Faults {
 
   some(): string[] {
     return this.processes().filter(() => this.random.chance(0.5));
+  }
+
+  /** Waits for a command to set out, and strikes its mount or one of its primaries while it is under way. */
+  private ambush(): void {
+    const { world, random } = this;
+    const { plan, cluster } = world;
+    let toSkip = random.below(8);
+    const watcher = (call: Call): void => {
+      if (call.sent?.carrier.parts.length === 1 && toSkip-- > 0) return;
+      cluster.commandWatchers.delete(watcher);
+      world.sim.after(random.between(0, random.pick([1, 6 * plan.syncMs, 4 * plan.wanMs, 250])), () =>
+        this.strike(call),
+      );
+    };
+    cluster.commandWatchers.add(watcher);
+  }
+
+  private strike(target?: Call): void {
+    const { world, random } = this;
+    if (!world.isBusy) return;
+    this.target = target;
+    const mend = FAULTS[random.pick(world.plan.faults)](this);
+    if (!mend) return;
+    this.mends.add(mend);
+    const { leaseMs } = world.plan;
+    const lastsMs = random.between(0, random.pick([100, 1500, 2 * leaseMs, 3 * leaseMs]));
+    world.sim.after(lastsMs, () => this.mends.delete(mend) && mend());
   }
 }
 

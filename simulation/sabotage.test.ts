@@ -1,0 +1,157 @@
+// Each test switches off one rule and expects a checker to object, within a few seeds that are bent towards the rule.
+import { afterEach, describe, expect, test, vi } from 'vitest';
+import { MountFileSystem } from '../client/mount-file-system.js';
+import { OpenFiles } from '../client/open-files.js';
+import { LeaseHolder } from '../client/session/lease-holder.js';
+import { BlockServer } from '../datastore/index.js';
+import { Exchange } from '../metadata/primary/exchange.js';
+import { Leases } from '../metadata/primary/leases.js';
+import { Replica } from '../metadata/replica.js';
+import { PartitionState } from '../metadata/state/partition-state.js';
+import { Records } from '../metadata/state/records.js';
+import { simulate, worldOf } from './run.js';
+import { Violation } from './violation.js';
+
+const MAX_SEEDS = 60;
+const mounts = (...all) => all.map((options) => ({ region: 'eu', callers: 2, options }));
+const CALM = { faults: [], faultCount: 0, durationMs: 1000, mounts: mounts({}, {}) };
+const under = (...faults) => ({ faults, faultCount: 6, leaseMs: 1200, durationMs: 5000 });
+const WRITERS = { privacy: 0.7, mounts: mounts({}, {}), actions: ['write', 'write', 'create', 'fsync', 'read'] };
+
+function bentWorld(seed, changes, hooks) {
+  const plan = (drawn) => Object.assign(drawn, { protocol: 'primcast', endsInBlackout: false }, changes);
+  return worldOf(seed, { extensions: [{ plan, ...hooks }], plain: true });
+}
+
+/** Returns the first seed in which the checker objects. */
+async function expectObjection(checker, changes, hooks = {}) {
+  for (let seed = 1; seed <= MAX_SEEDS; seed++) {
+    const error = await simulate(bentWorld(seed, changes, hooks)).catch((error) => error);
+    if (error instanceof Violation && error.checker === checker) return seed;
+  }
+  expect.fail(`the ${checker} checker did not object in ${MAX_SEEDS} seeds`);
+}
+
+afterEach(() => vi.restoreAllMocks());
+
+describe('the checkers object', () => {
+  test('when leases are not recalled', () => {
+    vi.spyOn(Leases.prototype, 'clearWay').mockReturnValue(true);
+    return expectObjection('linearizability', {
+      ...CALM,
+      actions: ['chmod', 'stat'],
+      mounts: mounts({}, { cache: false }),
+    });
+  });
+
+  test('when a recall does not reach the kernel', () => {
+    vi.spyOn(LeaseHolder.prototype, 'invalidateKernel').mockResolvedValue();
+    return expectObjection('linearizability', { ...CALM, mounts: mounts({}, {}) });
+  });
+
+  test('when a mount that has lost its locks is not fenced', () => {
+    vi.spyOn(OpenFiles.prototype, 'breakAll').mockReturnValue();
+    const actions = ['lock', 'write', 'write', 'write', 'read'];
+    return expectObjection('locks', { ...under('isolate', 'pause'), privacy: 0, actions, mounts: mounts({}, {}, {}) });
+  });
+
+  test('when the log is acknowledged before it is synced', () =>
+    expectObjection('replicas', { ...under('blackout'), metadataOptions: { primcast: { unsafeWithout: 'fsync' } } }));
+
+  test('when a primary trusts its own clock instead of a quorum of them', async () => {
+    // Its clock runs far ahead just as it loses its followers, so its successor gives lower timestamps.
+    const run = async ({ sim, cluster }) => {
+      await sim.sleep(500);
+      const { node } = cluster.primaryOf(1).options.runtime;
+      sim.network.partition([node], cluster.nodeNames);
+      sim.clock(node).wallOffsetMs = 86_400_000;
+      await sim.sleep(3000);
+      sim.network.heal();
+    };
+    const changes = { ...CALM, faults: ['jumpClock'], faultCount: 1, durationMs: 4000, privacy: 0, arenas: ['eu'] };
+    const seed = await expectObjection(
+      'order',
+      { ...changes, metadataOptions: { primcast: { unsafeWithout: 'quorum-clock' } } },
+      { run },
+    );
+    await simulate(bentWorld(seed, { ...changes, metadataOptions: {} }, { run }));
+  });
+
+  test('when blocks are acknowledged before they are synced', () => {
+    const { start } = BlockServer;
+    vi.spyOn(BlockServer, 'start').mockImplementation(({ runtime, ...options }) => {
+      const openStore = async (name) => {
+        const store = await runtime.disk.openStore(name);
+        const write = store.write.bind(store);
+        return Object.assign(store, { write: (changes) => write(changes, { sync: false }) });
+      };
+      return start({ ...options, runtime: { ...runtime, disk: { ...runtime.disk, openStore } } });
+    });
+    return expectObjection('durability', { ...CALM, ...WRITERS, endsInBlackout: true });
+  });
+
+  test('when fsync does not wait', () => {
+    vi.spyOn(MountFileSystem.prototype, 'fsync').mockResolvedValue();
+    return expectObjection('durability', { ...under('crashMount'), ...WRITERS });
+  });
+
+  test('when lost writes are not reported', () => {
+    vi.spyOn(OpenFiles.prototype, 'writesLost').mockReturnValue();
+    return expectObjection('durability', { ...under('isolate', 'pause'), ...WRITERS });
+  });
+
+  test('when a causal read does not wait for what its mount has seen', () => {
+    const { peek } = Replica.prototype;
+    vi.spyOn(Replica.prototype, 'peek').mockImplementation(function ({ query }) {
+      return peek.call(this, { query, minPosition: 0 });
+    });
+    const causal = { consistency: 'causal' };
+    // The replica that mounts ask first gives up its role and then hears nothing.
+    const run = async ({ sim, cluster }) => {
+      await cluster.nodes.get('eu-1').metadata.handOver();
+      await sim.sleep(200);
+      sim.network.cut(cluster.nodeNames, ['eu-1']);
+      await sim.sleep(1000);
+      sim.network.heal();
+      cluster.crash('eu-1');
+      cluster.startNode('eu-1');
+    };
+    return expectObjection(
+      'causality',
+      { ...under('drift'), durationMs: 2000, mounts: mounts(causal, causal) },
+      { run },
+    );
+  });
+
+  test('when one replica stores something else', () => {
+    const { put } = Records.prototype;
+    let deviant;
+    vi.spyOn(Records.prototype, 'put').mockImplementation(function (key, codec, value, ...rest) {
+      put.call(this, key, codec, this === deviant && 'rdev' in value ? { ...value, rdev: 1 } : value, ...rest);
+    });
+    const nodeStarted = (_world, { runtime, metadata }) => {
+      if (runtime.node === 'eu-3') deviant = metadata.replicas.get(1).state.records;
+    };
+    return expectObjection('replicas', CALM, { nodeStarted });
+  });
+
+  test('when every replica miscounts its inodes', () => {
+    const { putInode } = PartitionState.prototype;
+    vi.spyOn(PartitionState.prototype, 'putInode').mockImplementation(function (inode, isNew) {
+      putInode.call(this, inode, isNew);
+      if (isNew) this.header.inodes++;
+    });
+    return expectObjection('fsck', CALM);
+  });
+
+  test('when commands that cross partitions are never finished', () => {
+    vi.spyOn(Exchange.prototype, 'drive').mockReturnValue(new Promise(() => {}));
+    return expectObjection('progress', {
+      ...CALM,
+      mounts: mounts({}, {}),
+      privacy: 0,
+      arenas: ['', 'eu'],
+      actions: ['create', 'renameFile'],
+    });
+  });
+});
