@@ -51,8 +51,19 @@ describe('the checkers object', () => {
 
   test('when a mount that has lost its locks is not fenced', () => {
     vi.spyOn(OpenFiles.prototype, 'breakAll').mockReturnValue();
-    const actions = ['lock', 'write', 'write', 'write', 'read'];
-    return expectObjection('locks', { ...under('isolate', 'pause'), privacy: 0, actions, mounts: mounts({}, {}, {}) });
+    // A holder is cut off for longer than its lease, while the others want its files.
+    const run = async (world) => {
+      const { sim, history } = world;
+      const holder = () => history.calls.findLast(({ through }) => through?.lock)?.actor.name;
+      await sim.sleep(700);
+      while (world.isBusy && !holder()) await sim.sleep(20);
+      sim.network.partition([holder() ?? 'nobody']);
+      await sim.sleep(2500);
+      sim.network.heal();
+    };
+    const actions = ['lock', 'write', 'write', 'write', 'read', 'read'];
+    const changes = { ...under('drift'), privacy: 0, arenas: ['eu'], actionCount: 200, actions };
+    return expectObjection('locks', { ...changes, mounts: mounts({}, {}) }, { run });
   });
 
   test('when the log is acknowledged before it is synced', () =>

@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
 import { simulate, worldOf } from './run.js';
 
-const SEEDS_IN_GROUP = 20;
-const GROUPS = 5;
+const SEEDS_IN_GROUP = 5;
+const GROUPS = 20;
 
 describe('whole clusters under faults', () => {
   const seen = new Set();
