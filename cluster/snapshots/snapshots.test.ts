@@ -99,7 +99,8 @@ describe('a snapshot', () => {
       };
       const load = Promise.all([rename(), count()]);
       for (let round = 0; round < 8; round++) {
-        await cluster.sim.sleep(600 + 37 * round);
+        // The pauses sweep a whole round trip of the file, so that it is caught on both sides.
+        await cluster.sim.sleep(300 + 170 * round);
         await createSnapshot(admin, `s${round}`);
       }
       stops = true;
