@@ -79,5 +79,8 @@ export function streamOf(seed: number, purpose: string): SeededRandom {
 }
 
 function isDiskFull(error: unknown): boolean {
-  return error instanceof Error && (error.name === 'DiskFullError' || isDiskFull(error.cause));
+  return (
+    error instanceof Error &&
+    (error.name === 'DiskFullError' || error.message.includes('disk is too full') || isDiskFull(error.cause))
+  );
 }
