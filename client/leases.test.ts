@@ -47,10 +47,11 @@ describe('leases', () => {
   test('a contended file loses its lease, and earns it back when things go quiet', () =>
     inCluster(EU, async (cluster) => {
       const [a, b] = [await cluster.mount(), await cluster.mount()];
+      const handles = [await a.open('/eu/turn'), await b.open('/eu/turn')];
       const takeTurns = async () => {
-        for (let i = 0; i < 20; i++) {
-          const [writer, reader] = i % 2 ? [a, b] : [b, a];
-          await writer.write('/eu/turn', `turn ${i}`);
+        for (let i = 10; i < 30; i++) {
+          const [writer, reader] = i % 2 ? [b, a] : [a, b];
+          await writer.fs.write(handles[i % 2], 0, Buffer.from(`turn ${i}`));
           expect(await reader.read('/eu/turn')).toBe(`turn ${i}`);
         }
       };
@@ -64,6 +65,43 @@ describe('leases', () => {
       const { writtenBack } = a.client.stats();
       await a.write('/eu/turn', 'alone');
       expect(a.client.stats().writtenBack).toBeGreaterThan(writtenBack);
+    }));
+
+  test('mounts that write one file at the same time stop passing its lease', () =>
+    inCluster(EU, async (cluster) => {
+      const mounts = [await cluster.mount(), await cluster.mount()];
+      const handles = [await mounts[0].open('/eu/log'), await mounts[1].open('/eu/log')];
+      const append = async (mount, index) => {
+        for (let line = 0; line < 300; line++, await cluster.sim.sleep(0.1))
+          await mount.fs.write(handles[index], 0, Buffer.from('x'), { append: true });
+      };
+      await Promise.all(mounts.map(append));
+      expect(await mounts[0].read('/eu/log')).toHaveLength(600);
+      expect(cluster.primaryOf('eu').replica.status().recalls).toBeLessThan(15);
+    }));
+
+  test('mounts that take turns to rewrite a file need one step in the log for each turn', () =>
+    inCluster(EU, async (cluster) => {
+      const [a, b] = [await cluster.mount(), await cluster.mount()];
+      await a.write('/eu/turn', '', { sync: true });
+      const position = () => cluster.primaryOf('eu').replica.status().position;
+      const before = position();
+      for (let i = 0; i < 20; i++) {
+        const [writer, reader] = i % 2 ? [a, b] : [b, a];
+        await writer.write('/eu/turn', `turn ${i}`);
+        expect(await reader.read('/eu/turn')).toBe(`turn ${i}`);
+      }
+      expect(position() - before).toBe(20);
+    }));
+
+  test('a directory that was fought over is leased again once it is only read', () =>
+    inCluster(EU, async (cluster) => {
+      const [a, b] = [await cluster.mount(), await cluster.mount()];
+      for (let i = 0; i < 10; i++) await (i % 2 ? a : b).mkdir(`/eu/d${i}`);
+      const before = messages(b);
+      for (let i = 0; i < 200; i++) await b.stat('/eu/d0');
+      expect(messages(b) - before).toBeGreaterThan(10);
+      expect(messages(b) - before).toBeLessThan(30);
     }));
 
   test('a recall inside a tree leaves the rest of it cached', () =>

@@ -34,6 +34,8 @@ export class CachedInode {
   kernelUntilMs = 0;
   /** The tag under which this mount makes inodes here, if it is not the usual one. */
   maker: number | undefined;
+  /** How often this mount has changed it since its lease was last recalled. */
+  changes = 0;
   isRecent = true;
   chunkBytes = 0;
   countedBytes = 0;
@@ -188,6 +190,7 @@ export class InodeCache {
       const cached = isNew ? this.fill(new CachedInode(inode.ino, leasePathOf(inode)), inode) : this.present(inode.ino);
       cached.inode = inode;
       cached.lastBatch = batch;
+      cached.changes++;
       if (effects.xattrs?.ino === inode.ino) cached.xattrs = effects.xattrs.all;
       this.count(cached);
     }

@@ -80,6 +80,8 @@ export class LeaseHolder {
     const { cache, writeBack, link } = this.session;
     this.ending.add(limit);
     const records = cache.within(limit.scope);
+    const paidOff = !limit.scope.tree && records.some((cached) => !cached.directory && cached.changes > 1);
+    for (const cached of records) cached.changes = 0;
     await writeBack.commit(records.reduce((last, cached) => Math.max(last, cached.lastBatch), 0));
     if (limit.mode === NO_LEASE) {
       await this.invalidateKernel(records);
@@ -88,7 +90,7 @@ export class LeaseHolder {
     this.held.lower(limit.scope, limit.mode);
     this.ending.delete(limit);
     if (link.isUp) this.releases++;
-    link.send({ kind: 'release', scope: limit.scope, mode: limit.mode });
+    link.send({ kind: 'release', scope: limit.scope, mode: limit.mode, paidOff });
   }
 
   private limitOn(path: readonly number[]): LeaseMode {

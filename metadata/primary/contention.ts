@@ -2,16 +2,19 @@ import type { Scope } from '../../proto/generated/session.js';
 
 /** A lease that changes hands this often, each time within `QUIET_MS` of the last, is contended. */
 const HANDOVERS = 4;
-/** It is granted again once mounts have not taken turns at it for this long. */
+/** It is granted again after this long, or this many operations, with no conflict between mounts. */
 const QUIET_MS = 1500;
+const QUIET_OPERATIONS = 24;
 const MAX_TRACKED = 16_384;
 
 interface History {
   readonly scope: Scope;
   handovers: number;
-  lastSession: number;
+  lastRecaller: number;
+  lastWriter: number;
+  isReadByOthers: boolean;
   lastConflictMs: number;
-  lastWriteMs: number;
+  quietOperations: number;
 }
 
 export const keyOfScope = ({ path, tree }: Scope): string => `${path.at(-2)} ${path.at(-1)} ${tree}`;
@@ -27,22 +30,41 @@ export class Contention {
     let history = this.histories.get(key);
     if (!history) {
       if (this.histories.size >= MAX_TRACKED) return;
-      history = { scope, handovers: 0, lastSession: 0, lastConflictMs: nowMs, lastWriteMs: nowMs };
+      history = {
+        scope,
+        handovers: 0,
+        lastRecaller: 0,
+        lastWriter: 0,
+        isReadByOthers: false,
+        lastConflictMs: 0,
+        quietOperations: 0,
+      };
       this.histories.set(key, history);
     }
-    if (history.lastSession !== session) history.handovers++;
-    history.lastSession = session;
-    history.lastConflictMs = history.lastWriteMs = nowMs;
+    if (history.lastRecaller !== session) history.handovers++;
+    history.lastRecaller = session;
+    history.lastConflictMs = nowMs;
     if (history.handovers >= HANDOVERS) this.contended.add(history);
   }
 
-  /** Use by a second mount, while somebody writes, keeps an inode contended. */
+  /** The holder had finished, and the lease saved it rounds of consensus. Such taking of turns is no fight. */
+  paidOff(scope: Scope): void {
+    if (!this.has(scope)) this.histories.delete(keyOfScope(scope));
+  }
+
+  /** A conflict is an operation that would have needed a recall, had there been leases. */
   used(scope: Scope, session: number, writes: boolean, nowMs: number): void {
     const history = this.contendedHistory(scope);
     if (!history) return;
-    if (writes) history.lastWriteMs = nowMs;
-    if (history.lastSession !== session && nowMs - history.lastWriteMs < QUIET_MS) history.lastConflictMs = nowMs;
-    history.lastSession = session;
+    const isOther = session !== history.lastWriter;
+    if (writes ? isOther || history.isReadByOthers : isOther && !history.isReadByOthers) {
+      history.lastConflictMs = nowMs;
+      history.quietOperations = 0;
+    } else if (++history.quietOperations >= QUIET_OPERATIONS) {
+      this.forget(history);
+    }
+    if (writes) history.lastWriter = session;
+    history.isReadByOthers = !writes && (isOther || history.isReadByOthers);
   }
 
   has(scope: Scope): boolean {
@@ -54,11 +76,12 @@ export class Contention {
   }
 
   forgetQuiet(nowMs: number): void {
-    for (const [key, history] of this.histories) {
-      if (nowMs - history.lastConflictMs < QUIET_MS) continue;
-      this.histories.delete(key);
-      this.contended.delete(history);
-    }
+    for (const history of this.histories.values()) if (nowMs - history.lastConflictMs >= QUIET_MS) this.forget(history);
+  }
+
+  private forget(history: History): void {
+    this.histories.delete(keyOfScope(history.scope));
+    this.contended.delete(history);
   }
 
   private contendedHistory(scope: Scope): History | undefined {

@@ -1,5 +1,5 @@
 import type { Inode } from '../../proto/generated/namespace.js';
-import type { Grant, LeaseLimit, Scope } from '../../proto/generated/session.js';
+import type { Grant, LeaseLimit, Release, Scope } from '../../proto/generated/session.js';
 import {
   EVERYTHING,
   EXCLUSIVE,
@@ -87,7 +87,10 @@ export class Leases {
     return isClear;
   }
 
-  released(mount: Mount, limit: LeaseLimit): void {
+  released(mount: Mount, limit: Release): void {
+    const wantsItBack = (claim: Claim): boolean =>
+      claim.session === mount.session && claim.needs.some(({ scope }) => scopesOverlap(scope, limit.scope));
+    if (limit.paidOff && ![...this.claims].some(wantsItBack)) this.contention.paidOff(limit.scope);
     this.reign.flair?.releasing(mount, limit);
     mount.leases.lower(limit.scope, limit.mode);
     mount.recalls.delete(keyOfLimit(limit));
