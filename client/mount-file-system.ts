@@ -39,6 +39,8 @@ export class MountFileSystem implements api.FileSystem {
 
   lookup(parent: number, name: api.Name): Promise<api.Lookup> {
     const { reader, answers, rules, context } = this.parts;
+    const isFree = parent !== ROOT_INO && reader.cached(parent)?.directory?.lacks(name);
+    if (isFree && name.length <= MAX_NAME_BYTES) return this.hit(answers.missing(parent, name));
     return this.call(async (operation) => {
       if (name.length > MAX_NAME_BYTES) throw new FsError('ENAMETOOLONG');
       const fixed = rules.fixedAt(parent, name);
@@ -52,6 +54,8 @@ export class MountFileSystem implements api.FileSystem {
   }
 
   getattr(ino: number): Promise<api.Attributes> {
+    const cached = ino === ROOT_INO ? undefined : this.parts.reader.cached(ino)?.inode;
+    if (cached) return this.hit(this.parts.answers.attributes(cached));
     return this.call(async (operation) => this.parts.answers.attributes(await this.inode(operation, ino)));
   }
 
@@ -298,6 +302,15 @@ export class MountFileSystem implements api.FileSystem {
 
   protected callOn<T>(handle: api.Handle, work: (operation: Operation, file: OpenFile) => Promise<T>): Promise<T> {
     return this.call((operation) => work(operation, (operation.file = this.parts.context.openFiles.get(handle))));
+  }
+
+  /** A short cut for the two requests that come before every change to a directory. */
+  private hit<T>(answer: T): Promise<T> {
+    const { counters, options } = this.parts.context;
+    counters.cacheHits++;
+    counters.modes.readOnly++;
+    options.observe?.('readOnly', 0);
+    return Promise.resolve(answer);
   }
 
   /** Counts the call under the execution mode that it turned out to need. */

@@ -1,7 +1,8 @@
 import { crc32 } from 'node:zlib';
 import { MAX_BLOCK_BYTES, type BlockId } from './blocks.js';
 
-export const PAGE_BYTES = 4096;
+/** Smaller pages would spare a small read some bytes, but each costs a call: at 4 KiB that was a fifth of streaming. */
+export const PAGE_BYTES = 32 << 10;
 const SUM_BYTES = 4;
 
 /** A block with the checksums that its writer computed, one for each page. */

@@ -1,4 +1,5 @@
 import { describe, expect, it } from 'vitest';
+import { PAGE_BYTES } from './checksums.js';
 import { BlockCluster, bytesOf, EU, GLOBAL, idsOf } from './cluster.fixture.js';
 import { BlockClient, MAX_BLOCK_BYTES } from './index.js';
 
@@ -54,7 +55,7 @@ describe('blocks in one region', () => {
     await cluster.write(['a'], EU, MAX_BLOCK_BYTES);
     await cluster.sim.run(cluster.client.read('a', 40960, 4096, ['eu']));
     expect(bytes.sent).toBeLessThan(MAX_BLOCK_BYTES + 2000);
-    expect(bytes.received).toBeLessThan(4096 + 200);
+    expect(bytes.received).toBeLessThan(PAGE_BYTES + 200);
   });
 
   it.each([100, 6000])('shares messages and fsyncs among hundreds of blocks of %i bytes', async (length) => {
@@ -66,7 +67,7 @@ describe('blocks in one region', () => {
     expect(syncs).toBeGreaterThan(1);
     expect(syncs).toBeLessThanOrEqual(9);
     expect(await cluster.unreadable(idsOf(300), { length })).toEqual([]);
-    expect(cluster.sim.network.count({ from: 'eu-mount' })).toBe(6);
+    expect(cluster.sim.network.count({ from: 'eu-mount' })).toBe(9);
   });
 
   it.each([100, 6000])('has one fsync on the path of a write of %i bytes', async (length) => {

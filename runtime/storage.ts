@@ -40,18 +40,22 @@ export interface Store extends StoreReader {
   close(): Promise<void>;
 }
 
+export interface ByteRun {
+  readonly start: number;
+  readonly end: number;
+}
+
 /** A file that only grows. A crash may lose or garble whatever was appended after the last `sync`. */
 export interface AppendFile {
   /** Counts appends that are still under way, so it is the offset of the next one. */
   readonly size: number;
   /** Once an append has failed, so does every later one, until the file is opened again. Reads and syncs go on. */
-  append(parts: readonly Uint8Array[]): Promise<void>;
+  /** `cold` lists, in order, runs of the file among these bytes that will not be read soon. It is only advice. */
+  append(parts: readonly Uint8Array[], cold?: readonly ByteRun[]): Promise<void>;
   /** Makes the appends that were called before it durable, and the file's name too. */
   sync(): Promise<void>;
   /** Shorter than `length` if the file ends first. */
   read(offset: number, length: number): Promise<Buffer>;
-  /** Advice that these synced bytes will not be read soon, so that their memory is better spent on others. */
-  uncache?(offset: number, length: number): void;
   close(): Promise<void>;
 }
 

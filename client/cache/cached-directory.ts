@@ -58,6 +58,10 @@ export class CachedDirectory {
     return this.isComplete || this.filter?.mayHave(name) === false ? undefined : UNKNOWN;
   }
 
+  lacks(name: string): boolean {
+    return this.get(name) === undefined;
+  }
+
   /** What a replica said. It never replaces what is here, which may be newer. */
   learn(name: string, entry: Entry | undefined): void {
     if (!this.isComplete && !this.names.has(name)) this.names.set(name, { entry, batch: 0 });

@@ -33,7 +33,8 @@ export class PrimaryLink {
   private replyIsOwed = false;
   private isPolling = false;
   private retry: Timer | undefined;
-  private readonly watchdog: Timer;
+  /** Runs only while an answer is due. */
+  private watchdog: Timer | undefined;
 
   constructor(
     private readonly context: MountContext,
@@ -42,21 +43,17 @@ export class PrimaryLink {
   ) {
     const { clock } = context.runtime;
     this.warnedAtMs = clock.monotonicMs();
-    this.watchdog = every(clock, WATCH_MS, () => this.watch());
     this.retry = clock.after(0, () => this.connect(this.voters[0] as string));
   }
 
   send(message: ToPrimary): void {
     if (!this.isUp) return;
-    if (message.kind === 'renew' && !this.replyIsOwed) {
-      if (!this.listener.isWaiting()) this.quietSinceMs = this.context.runtime.clock.monotonicMs();
-      this.replyIsOwed = true;
-    }
+    if (!this.watchdog) this.startWatching();
+    if (message.kind === 'renew') this.replyIsOwed = true;
     this.connection?.send(ToPrimary.encode(message));
   }
 
   close(): void {
-    this.watchdog.cancel();
     this.disconnect();
   }
 
@@ -66,6 +63,7 @@ export class PrimaryLink {
 
   private disconnect(): void {
     this.retry?.cancel();
+    this.stopWatching();
     this.connection?.close();
     this.connection = undefined;
     this.isUp = false;
@@ -75,7 +73,8 @@ export class PrimaryLink {
     const { runtime, id, region } = this.context;
     this.disconnect();
     this.node = node;
-    const helloAtMs = (this.quietSinceMs = runtime.clock.monotonicMs());
+    const helloAtMs = runtime.clock.monotonicMs();
+    this.startWatching();
     this.replyIsOwed = true;
     this.connection = runtime.network.connect(
       node,
@@ -123,10 +122,21 @@ export class PrimaryLink {
     this.retry = clock.after(delayMs, () => this.connect(next as string));
   }
 
+  private startWatching(): void {
+    const { clock } = this.context.runtime;
+    this.quietSinceMs = clock.monotonicMs();
+    this.watchdog = every(clock, WATCH_MS, () => this.watch());
+  }
+
+  private stopWatching(): void {
+    this.watchdog?.cancel();
+    this.watchdog = undefined;
+  }
+
   private watch(): void {
     const nowMs = this.context.runtime.clock.monotonicMs();
-    if (!this.connection || !(this.replyIsOwed || this.listener.isWaiting())) {
-      this.quietSinceMs = nowMs;
+    if (!this.replyIsOwed && !this.listener.isWaiting()) {
+      this.stopWatching();
     } else if (this.replyIsOwed && nowMs - this.quietSinceMs > ABANDON_MS) {
       this.tryAnother(new Error(`${this.node} does not answer`));
     } else if (nowMs - this.quietSinceMs > SUSPECT_MS && !this.isPolling) {

@@ -1,4 +1,5 @@
 import { describe, expect, it } from 'vitest';
+import { PAGE_BYTES } from '../checksums.js';
 import { BlockCluster, EU, GLOBAL, idsOf } from '../cluster.fixture.js';
 import { BlockClient } from '../index.js';
 
@@ -78,12 +79,12 @@ describe('corruption', () => {
 
   it('in every copy loses the page, and keeps the other pages', async () => {
     const cluster = await BlockCluster.start();
-    await cluster.write(['a']);
+    await cluster.write(['a'], undefined, 2 * PAGE_BYTES);
     await cluster.sim.runFor(5000);
     for (const name of cluster.holders('a')) flip(cluster, name);
     await expect(cluster.sim.run(cluster.client.read('a', 0, 10, ['eu']))).rejects.toMatchObject({ reason: 'lost' });
     await cluster.sim.runFor(30_000);
-    expect(await cluster.sim.run(cluster.client.read('a', 5000, 10, ['eu']))).toHaveLength(10);
+    expect(await cluster.sim.run(cluster.client.read('a', PAGE_BYTES, 10, ['eu']))).toHaveLength(10);
     expect(cluster.total('corrupt')).toBe(3);
   });
 

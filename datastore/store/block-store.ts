@@ -12,7 +12,6 @@ import { encodeRecordHead, SegmentFiles } from './segments.js';
 /** Blocks up to this size live in the index, unless their batch is syncing a segment anyway. */
 const INLINE_BYTES = 4096;
 const BATCH_BYTES = 16 << 20;
-const UNCACHE_BYTES = 256 << 10;
 const BATCH_JOBS = 4096;
 
 /** `refused`: the id is taken by other bytes. */
@@ -269,9 +268,8 @@ export class BlockStore {
 
   private append(parts: Buffer[], cold: Batch['cold']): Promise<void> {
     return this.files.use(this.head, async (file) => {
-      await file.append(parts);
+      await file.append(parts, cold);
       await file.sync();
-      for (const { start, end } of cold) if (end - start >= UNCACHE_BYTES) file.uncache?.(start, end - start);
     });
   }
 

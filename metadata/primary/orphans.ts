@@ -10,6 +10,7 @@ const GRACE_MS = 1500;
 const ANSWER_TIMEOUT_MS = 3000;
 /** Orphans that are in use are asked after this often. */
 const RECHECK_MS = 4000;
+const LOOK_EVERY_MS = 1000;
 const ORPHANS_IN_ROUND = 65_536;
 const ORPHANS_IN_STEP = 1024;
 
@@ -52,7 +53,7 @@ export class Orphans {
       this.sweeps.ended++;
       const recheckAtMs = anyFound ? reign.clock.monotonicMs() + RECHECK_MS : Infinity;
       const isIdle = (): boolean => reign.state.orphansMade === made && this.sweeps.begun >= this.sweeps.wanted;
-      while (isIdle() && reign.clock.monotonicMs() < recheckAtMs) await reign.sleep(500);
+      while (isIdle() && reign.clock.monotonicMs() < recheckAtMs) await reign.sleep(LOOK_EVERY_MS);
     }
   }
 

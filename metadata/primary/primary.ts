@@ -16,7 +16,7 @@ import { Orphans } from './orphans.js';
 import { Reign } from './reign.js';
 import { Requests } from './requests.js';
 
-const TICKS_IN_TERM = 30;
+const IDLE_TICKS_IN_TERM = 6;
 
 /** The part of a replica that runs only while it is the primary. None of its state is stored. */
 export class Primary {
@@ -36,7 +36,7 @@ export class Primary {
   private ticker: Timer | undefined;
 
   constructor(private readonly replica: Replica) {
-    this.reign = new Reign(replica);
+    this.reign = new Reign(replica, () => this.tick());
     this.mounts = new Mounts(this.reign, replica.options.leaseMs);
     this.leases = new Leases(this.reign, this.mounts);
     this.cuts = new Cuts(this.reign, this.leases);
@@ -121,16 +121,18 @@ export class Primary {
     for (const conversation of [...this.conversations]) conversation.close();
   }
 
+  private tick(): void {
+    this.mounts.expire();
+    this.leases.contention.forgetQuiet(this.reign.clock.monotonicMs());
+    this.reign.wake();
+  }
+
   private lead(): void {
     const { reign, replica } = this;
     reign.number = replica.state.header.reign;
     this.mounts.inherit();
     reign.flair = Leader.start(reign, this.mounts);
-    this.ticker = every(reign.clock, replica.options.leaseMs / TICKS_IN_TERM, () => {
-      this.mounts.expire();
-      this.leases.contention.forgetQuiet(reign.clock.monotonicMs());
-      reign.wake();
-    });
+    this.ticker = every(reign.clock, replica.options.leaseMs / IDLE_TICKS_IN_TERM, () => this.tick());
     reign.spawn(() => this.orphans.run());
     reign.spawn(() => this.janitor.run());
     this.mover.start();

@@ -1,6 +1,6 @@
 import { BacklogError, type Message } from '../../multicast/index.js';
 import { LogRecord, type Step } from '../../proto/generated/partition.js';
-import { deferred, Signal, sleep, type Clock, type Deferred } from '../../runtime/index.js';
+import { deferred, Signal, sleep, type Clock, type Deferred, type Timer } from '../../runtime/index.js';
 import type { Leader } from '../flair/leader.js';
 import type { Replica } from '../replica.js';
 import type { Applied } from '../state/machine.js';
@@ -8,6 +8,7 @@ import type { PartitionState } from '../state/partition-state.js';
 
 /** A partition's own steps all share this key, so every replica applies them in one order. */
 const OWN_STEPS = ['log'];
+const TICKS_IN_TERM = 30;
 
 /** Unwinds a task that has lost its purpose: the reign or the mount's connection has ended. */
 export class AbandonedError extends Error {
@@ -25,8 +26,12 @@ export class Reign {
   private readonly signal = new Signal();
   private readonly ordered = new Map<number, Deferred<Applied>>();
   private lastNonce: number;
+  private nextTick: Timer | undefined;
 
-  constructor(readonly replica: Replica) {
+  constructor(
+    readonly replica: Replica,
+    private readonly tick: () => void,
+  ) {
     this.clock = replica.options.runtime.clock;
     this.lastNonce = Math.floor(replica.options.runtime.random.id() / 2);
   }
@@ -75,9 +80,13 @@ export class Reign {
     this.signal.notify();
   }
 
-  /** Resolves at the next delivery, release of a lease, or tick. */
+  /** Resolves at the next delivery, release of a lease, or tick. Ticks come quickly only while somebody waits. */
   async changed(): Promise<void> {
     this.check();
+    this.nextTick ??= this.clock.after(this.replica.options.leaseMs / TICKS_IN_TERM, () => {
+      this.nextTick = undefined;
+      if (!this.isOver) this.tick();
+    });
     await this.signal.next();
     this.check();
   }

@@ -1,7 +1,7 @@
 import { constants, open, type FileHandle } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import type { AppendFile } from '../storage.js';
-import { dropFromPageCache } from './memory.js';
+import type { AppendFile, ByteRun } from '../storage.js';
+import { alignedInside, DirectWriter, sliceParts } from './direct-write.js';
 import { asDiskError, type SpaceGuard } from './space.js';
 
 export async function syncDirectory(path: string): Promise<void> {
@@ -21,6 +21,7 @@ export class RealFile implements AppendFile {
   private syncedSize: number | undefined;
   private appends: Promise<void> = Promise.resolve();
   private syncs: Promise<void> = Promise.resolve();
+  private direct: DirectWriter | undefined;
   private refusal: Error | undefined;
   private writeFailure: Error | undefined;
   private syncFailure: Error | undefined;
@@ -39,12 +40,12 @@ export class RealFile implements AppendFile {
     return new RealFile(path, handle, guard, (await handle.stat()).size);
   }
 
-  append(parts: readonly Uint8Array[]): Promise<void> {
+  append(parts: readonly Uint8Array[], cold: readonly ByteRun[] = []): Promise<void> {
     const bytes = parts.reduce((sum, part) => sum + part.length, 0);
     this.refusal ??= this.writeFailure ?? this.guard.claim(bytes, 'file');
     if (this.refusal) return Promise.reject(this.refusal);
     const end = (this.size += bytes);
-    const done = this.appends.then(() => this.writeUpTo(end, parts));
+    const done = this.appends.then(() => this.write(end, parts, cold));
     this.appends = done.catch(ignore);
     return done.then();
   }
@@ -69,25 +70,31 @@ export class RealFile implements AppendFile {
     return buffer.subarray(0, filled);
   }
 
-  uncache(offset: number, length: number): void {
-    if (!this.refusal) dropFromPageCache(this.handle.fd, offset, length);
-  }
-
   async close(): Promise<void> {
     this.refusal = new Error('the file is closed');
     await this.appends;
     await this.syncs;
-    await this.handle.close();
+    await Promise.all([this.handle.close(), this.direct?.close()]);
   }
 
-  private async writeUpTo(end: number, parts: readonly Uint8Array[]): Promise<void> {
+  private async write(end: number, parts: readonly Uint8Array[], cold: readonly ByteRun[]): Promise<void> {
     if (this.writeFailure) throw this.writeFailure;
-    try {
-      while (this.writtenSize < end) {
-        const { bytesWritten } = await this.handle.writev(parts as Uint8Array[], this.writtenSize);
+    const start = this.writtenSize;
+    const upTo = (stop: number): Uint8Array[] => sliceParts(parts, this.writtenSize - start, stop - start);
+    const writeCached = async (stop: number): Promise<void> => {
+      while (this.writtenSize < stop) {
+        const { bytesWritten } = await this.handle.writev(upTo(stop), this.writtenSize);
         this.writtenSize += bytesWritten;
-        if (this.writtenSize < end) parts = [Buffer.concat(parts).subarray(bytesWritten)];
       }
+    };
+    try {
+      for (const run of cold.flatMap(alignedInside)) {
+        await writeCached(run.start);
+        this.direct ??= new DirectWriter(this.path);
+        const bytesWritten = await this.direct.write(upTo(run.end), run.start);
+        this.writtenSize += bytesWritten;
+      }
+      await writeCached(end);
     } catch (error) {
       throw (this.writeFailure = asDiskError(error));
     }

@@ -7,10 +7,9 @@ const STREAMING_BYTES = 16 << 20;
 const HEADROOM_BYTES = 80 << 20;
 const MAX_GROWTH_PERCENT = 600;
 
-// From glibc's malloc.h and Linux's fadvise.h.
+// From glibc's malloc.h.
 const M_TRIM_THRESHOLD = -1;
 const M_MMAP_THRESHOLD = -3;
-const POSIX_FADV_DONTNEED = 4;
 
 type CFunction = (...integers: number[]) => number;
 
@@ -52,8 +51,4 @@ export function noteBulkBytes(bytes: number): void {
   keepFreedMemory();
   leaveHeapHeadroom();
   setInterval(leaveHeapHeadroom, 1000).unref();
-}
-
-export function dropFromPageCache(descriptor: number, offset: number, length: number): void {
-  libc('int posix_fadvise(int, long, long, int)')?.(descriptor, offset, length, POSIX_FADV_DONTNEED);
 }
