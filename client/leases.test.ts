@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { DEFAULT_LEASE_MS } from '../metadata/index.js';
-import { failure, inCluster, WAN_ONE_WAY_MS } from './cluster.fixture.js';
+import { failure, FILE, inCluster, WAN_ONE_WAY_MS } from './cluster.fixture.js';
 
 const EU = { regions: ['eu'] };
 const messages = (mount) => mount.client.stats().messages;
@@ -102,6 +102,16 @@ describe('leases', () => {
       for (let i = 0; i < 200; i++) await b.stat('/eu/d0');
       expect(messages(b) - before).toBeGreaterThan(10);
       expect(messages(b) - before).toBeLessThan(30);
+    }));
+
+  test('looking up the names of a large directory in their order takes a few messages for each page', () =>
+    inCluster(EU, async (cluster) => {
+      const [a, b] = [await cluster.mount(), await cluster.mount()];
+      await a.mkdir('/eu/large');
+      const directory = await a.ino('/eu/large');
+      for (let i = 0; i < 3000; i++) await a.fs.make(directory, `f${i}`, FILE);
+      for (let i = 0; i < 3000; i++) expect((await b.fs.lookup(directory, `f${i}`)).attributes).toBeDefined();
+      expect(messages(b)).toBeLessThan(30);
     }));
 
   test('a recall inside a tree leaves the rest of it cached', () =>

@@ -95,7 +95,8 @@ export class Reader {
     const directory = this.cached(parent);
     const guess = mayGuess && !directory ? this.lastEntries.get(`${parent}/${name}`) : undefined;
     if (guess) return guess;
-    if (directory?.directory?.get(name) === UNKNOWN && ++directory.directory.lookupMisses === MISSES_BEFORE_LISTING) {
+    const missing = directory?.directory?.get(name) === UNKNOWN ? directory.directory : undefined;
+    if (directory && missing && ++missing.lookupMisses === MISSES_BEFORE_LISTING) {
       const session = this.sessions.get(this.context.homes.of(parent));
       const isSmall = (directory.inode as Inode).entries < ENTRIES_IN_PAGE;
       if (isSmall) await this.fetcher.prefill(operation, session, { kind: 'list', ino: parent, afterSlot: DOT_SLOTS });
@@ -117,6 +118,10 @@ export class Reader {
       },
     });
     if (!named) throw new FsError('ENOENT');
+    if (named.entry && missing?.isReadInOrder(named.entry.slot)) {
+      const session = this.sessions.get(this.context.homes.of(parent));
+      await this.fetcher.prefill(operation, session, { kind: 'list', ino: parent, afterSlot: named.entry.slot });
+    }
     return named;
   }
 
@@ -183,7 +188,9 @@ export class Reader {
       session?.partition === homes.of(entry.ino) &&
       session.leases.held.below(directory.path) >= SHARED
     ) {
-      await this.fetcher.prefill(operation, session, { kind: 'inode', ino: entry.ino });
+      const page: Query = { kind: 'list', ino: parent, afterSlot: entry.slot - 1 };
+      const inOrder = directory.directory?.isReadInOrder(entry.slot);
+      await this.fetcher.prefill(operation, session, inOrder ? page : { kind: 'inode', ino: entry.ino });
     }
     return this.find(operation, entry.ino);
   }

@@ -6,6 +6,8 @@ import { NameFilter } from './name-filter.js';
 const MAX_NAMES = 131_072;
 const SLACK = 4096;
 const NAME_BYTES = 240;
+const MISSES_IN_ORDER = 4;
+const NEARBY_SLOTS = 8;
 
 export const UNKNOWN = Symbol('unknown');
 
@@ -43,6 +45,8 @@ export class CachedDirectory {
   private listedUpTo = DOT_SLOTS;
   private filter: NameFilter | undefined;
   private removals = 0;
+  private lastMissedSlot = 0;
+  private missesInOrder = 0;
 
   constructor(isEmpty: boolean) {
     this.isComplete = isEmpty;
@@ -60,6 +64,14 @@ export class CachedDirectory {
 
   lacks(name: string): boolean {
     return this.get(name) === undefined;
+  }
+
+  /** Notes a miss. True when several in a row have followed the order of the listing, as in `rm -r` or `ls -l`. */
+  isReadInOrder(slot: number): boolean {
+    const step = slot - this.lastMissedSlot;
+    this.lastMissedSlot = slot;
+    this.missesInOrder = step > 0 && step <= NEARBY_SLOTS ? this.missesInOrder + 1 : 0;
+    return this.missesInOrder > 0 && this.missesInOrder % MISSES_IN_ORDER === 0;
   }
 
   /** What a replica said. It never replaces what is here, which may be newer. */
