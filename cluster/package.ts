@@ -10,8 +10,11 @@ function rootAbove(folder: string): string {
 export const PACKAGE_ROOT = rootAbove(dirname(fileURLToPath(import.meta.url)));
 export const EXECUTABLE = join(PACKAGE_ROOT, 'dist/cli/main.js');
 
-/** The first line of cli/main.ts has the same two settings, for a process that a user starts. */
-export const NODE_FLAGS = ['--max-semi-space-size=32'];
+/**
+ * The first line of cli/main.ts has the same settings, for a process that a user starts. A pool size of 0 fits V8's
+ * threads to the machine: on two cores, its usual four keep a woken caller waiting for tens of milliseconds.
+ */
+export const NODE_FLAGS = ['--max-semi-space-size=32', '--v8-pool-size=0'];
 /** A node has several stores waiting for fsync at once, each on a thread. */
 export const NODE_ENVIRONMENT = { UV_THREADPOOL_SIZE: '16' };
 
