@@ -12,6 +12,9 @@ const KERNEL_MARGIN_MS = 100;
 const REFUSAL_MS = 500;
 const MAX_REFUSALS = 4096;
 
+/** Passing a directory's lease costs more than a file's, since the kernel's names go with it. */
+const isWorthPassing = ({ directory, changes }: CachedInode): boolean => changes >= (directory ? 64 : 2);
+
 /** A mount's side of its leases in one partition. */
 export class LeaseHolder {
   readonly held = new LeaseMap();
@@ -80,7 +83,7 @@ export class LeaseHolder {
     const { cache, writeBack, link } = this.session;
     this.ending.add(limit);
     const records = cache.within(limit.scope);
-    const paidOff = !limit.scope.tree && records.some((cached) => !cached.directory && cached.changes > 1);
+    const paidOff = !limit.scope.tree && records.some(isWorthPassing);
     for (const cached of records) cached.changes = 0;
     await writeBack.commit(records.reduce((last, cached) => Math.max(last, cached.lastBatch), 0));
     if (limit.mode === NO_LEASE) {
