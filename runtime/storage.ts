@@ -26,6 +26,12 @@ export interface StoreSnapshot extends StoreReader {
   close(): Promise<void>;
 }
 
+export interface WriteOptions {
+  readonly sync: boolean;
+  /** Try it even on a disk that counts as full, as a delete is tried. For the writes that giving room back depends on. */
+  readonly useReserve?: boolean;
+}
+
 /** An ordered key-value store: LevelDB, or its simulation. */
 export interface Store extends StoreReader {
   /**
@@ -33,7 +39,7 @@ export interface Store extends StoreReader {
    * it, and every earlier write, is then durable; otherwise a crash may lose a suffix of the writes. The values must
    * not change until it resolves.
    */
-  write(changes: readonly Change[], options: { sync: boolean }): Promise<void>;
+  write(changes: readonly Change[], options: WriteOptions): Promise<void>;
   snapshot(): StoreSnapshot;
   /** Gives the space of deleted keys back to the disk. */
   compact(range: KeyRange): Promise<void>;
@@ -54,6 +60,11 @@ export interface AppendFile {
   append(parts: readonly Uint8Array[], cold?: readonly ByteRun[]): Promise<void>;
   /** Makes the appends that were called before it durable, and the file's name too. */
   sync(): Promise<void>;
+  /**
+   * Makes reads of what has been synced come from the disk. Bytes whose sync once failed stay readable in memory, even
+   * for a later process, and no later sync writes them or fails.
+   */
+  dropCache(): Promise<void>;
   /** Shorter than `length` if the file ends first. */
   read(offset: number, length: number): Promise<Buffer>;
   close(): Promise<void>;

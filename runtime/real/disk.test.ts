@@ -98,6 +98,7 @@ test('a nearly full disk refuses puts and appends, allows deletes, and recovers'
   await expect(store.write(put('new'), { sync: true })).rejects.toThrow(DiskFullError);
   await expect(file.append([Buffer.alloc(1)])).rejects.toThrow(DiskFullError);
   await store.write([{ key: 'old', value: undefined }], { sync: true });
+  await store.write(put('tombstone'), { sync: true, useReserve: true });
   statfsSync.mockReset();
   await store.write(put('new'), { sync: true });
   expect([store.get('old'), store.get('new'), file.size]).toEqual([undefined, Buffer.alloc(1), 0]);
@@ -110,6 +111,17 @@ test('nothing is written behind a write that LevelDB failed', async () => {
   await expect(store.write(put('a'), { sync: false })).rejects.toThrow(DiskFullError);
   await expect(store.write(put('b'), { sync: true })).rejects.toThrow(DiskFullError);
   expect(batch).toHaveBeenCalledTimes(1);
+});
+
+test('opening a store writes its log anew, so a sync that once failed on that file does not matter', async () => {
+  const { folder, disk, store } = await setUp();
+  await store.write(put('k'), { sync: false });
+  await store.close();
+  const log = readdirSync(join(folder, 's')).find((name) => name.endsWith('.log'));
+  const reopened = await disk.openStore('s');
+  expect(readdirSync(join(folder, 's'))).not.toContain(log);
+  expect(reopened.get('k')).toBeDefined();
+  await reopened.close();
 });
 
 test('names cannot leave the data directory', async () => {

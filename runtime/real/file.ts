@@ -2,7 +2,10 @@ import { constants, open, type FileHandle } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import type { AppendFile, ByteRun } from '../storage.js';
 import { alignedInside, DirectWriter, sliceParts } from './direct-write.js';
+import { libc } from './libc.js';
 import { asDiskError, type SpaceGuard } from './space.js';
+
+const POSIX_FADV_DONTNEED = 4;
 
 export async function syncDirectory(path: string): Promise<void> {
   const directory = await open(path, 'r');
@@ -56,6 +59,10 @@ export class RealFile implements AppendFile {
     const done = this.syncs.then(() => appends).then(() => this.syncUpTo(size));
     this.syncs = done.catch(ignore);
     return done.then();
+  }
+
+  async dropCache(): Promise<void> {
+    libc('int posix_fadvise(int, long, long, int)')?.(this.handle.fd, 0, 0, POSIX_FADV_DONTNEED);
   }
 
   async read(offset: number, length: number): Promise<Buffer> {

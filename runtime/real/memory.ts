@@ -1,6 +1,6 @@
 // Keeps memory cheap for a process that streams large buffers. All of it is advice: without it things only run slower.
-import { createRequire } from 'node:module';
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
+import { libc } from './libc.js';
 
 /** A process that has moved less than this is left as it is. */
 const STREAMING_BYTES = 16 << 20;
@@ -11,23 +11,7 @@ const MAX_GROWTH_PERCENT = 600;
 const M_TRIM_THRESHOLD = -1;
 const M_MMAP_THRESHOLD = -3;
 
-type CFunction = (...integers: number[]) => number;
-
-const functions = new Map<string, CFunction | undefined>();
 let movedBytes = 0;
-
-function libc(prototype: string): CFunction | undefined {
-  if (functions.has(prototype)) return functions.get(prototype);
-  functions.set(prototype, undefined);
-  if (process.platform !== 'linux') return undefined;
-  try {
-    const koffi = createRequire(import.meta.url)('koffi') as typeof import('koffi');
-    functions.set(prototype, koffi.load(null).func(prototype));
-  } catch {
-    // Not every C library has it.
-  }
-  return functions.get(prototype);
-}
 
 /**
  * V8 counts buffers against a limit that is a multiple of the live heap. With a small heap, that means a full

@@ -2,7 +2,7 @@ import { readdir } from 'node:fs/promises';
 import { Level } from 'level';
 import { deferred, type Deferred } from '../deferred.js';
 import { messageOf, UserError } from '../errors.js';
-import type { Change, KeyRange, ScanOptions, Store, StoreSnapshot } from '../storage.js';
+import type { Change, KeyRange, ScanOptions, Store, StoreSnapshot, WriteOptions } from '../storage.js';
 import { afterThisEvent } from './clock.js';
 import { asDiskError, type SpaceGuard } from './space.js';
 import { cutLogAtHole, logsAmong, markUnsynced } from './store-log.js';
@@ -86,7 +86,7 @@ export class LevelStore implements Store {
     return this.scanAt(undefined, options);
   }
 
-  write(changes: readonly Change[], { sync }: { sync: boolean }): Promise<void> {
+  write(changes: readonly Change[], { sync, useReserve }: WriteOptions): Promise<void> {
     if (this.closing) return Promise.reject(new Error('the store is closed'));
     let bytes = 0;
     let puts = false;
@@ -94,7 +94,7 @@ export class LevelStore implements Store {
       bytes += Buffer.byteLength(key) + (value?.length ?? 0) + ENTRY_OVERHEAD_BYTES;
       puts ||= value !== undefined;
     }
-    const refusal = this.failure ?? (puts ? this.guard.claim(bytes, 'store') : undefined);
+    const refusal = this.failure ?? (puts && !useReserve ? this.guard.claim(bytes, 'store') : undefined);
     if (refusal) return Promise.reject(refusal);
     const group = (this.waiting ??= { operations: [], done: deferred(), bytes: 0, sync: false });
     for (const { key, value } of changes) {

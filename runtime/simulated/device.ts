@@ -9,7 +9,9 @@ export interface Device {
   readonly random: SeededRandom;
   readonly syncLies: boolean;
   latencyMs(operation: DiskOperation): number;
-  hasRoomFor(bytes: number): boolean;
+  hasRoomFor(bytes: number, useReserve?: boolean): boolean;
+  /** Asked once for each sync. */
+  syncFailure(name: string): Error | undefined;
 }
 
 /** The operations of one open store or file. They finish in order, and never once their process is dead. */

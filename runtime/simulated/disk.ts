@@ -12,11 +12,13 @@ export type Loss = 'random' | 'all' | 'none';
 
 /** One machine's disk, which outlives its processes. The public fields are switches for scenarios. */
 export class SimulatedDisk implements Device {
-  /** Appends and puts fail. Deletes still work. */
+  /** Appends and puts fail. Deletes, and writes that may use the reserve, still work. */
   full = false;
   capacityBytes = 2 ** 40;
   /** Syncs succeed and make nothing durable: for proving that a checker notices. */
   syncLies = false;
+  /** The error, if any, with which a sync of this store or file fails. What it covered can be read after a restart. */
+  syncFailure: (name: string) => Error | undefined = () => undefined;
   private readonly stores = new Map<string, StoreImage>();
   private readonly files = new Map<string, FileImage>();
 
@@ -41,8 +43,8 @@ export class SimulatedDisk implements Device {
     return [...this.files.keys()];
   }
 
-  hasRoomFor(bytes: number): boolean {
-    return !this.full && this.usedBytes + bytes <= this.capacityBytes;
+  hasRoomFor(bytes: number, useReserve = false): boolean {
+    return (useReserve || !this.full) && this.usedBytes + bytes <= this.capacityBytes;
   }
 
   /** Damages a file, by default any byte of any. Returns where, or undefined if there is no such byte. */
@@ -90,13 +92,13 @@ export class SimulatedDisk implements Device {
           locked.add(name);
           const image = this.stores.get(name) ?? new StoreImage(this.random);
           this.stores.set(name, image);
-          return new SimulatedStore(image, newQueue(), () => locked.delete(name));
+          return new SimulatedStore(name, image, newQueue(), () => locked.delete(name));
         }),
       openFile: (name) =>
         io.inOrder('write', () => {
           const image = this.files.get(name) ?? new FileImage();
           this.files.set(name, image);
-          return new SimulatedFile(image, newQueue());
+          return new SimulatedFile(name, image, newQueue());
         }),
       list: (folder) => io.inOrder('read', () => this.namesIn(folder)),
       remove: (name) =>

@@ -1,4 +1,4 @@
-import { DiskFullError, type AppendFile } from '../storage.js';
+import { DiskFullError, type AppendFile, type ByteRun } from '../storage.js';
 import type { IoQueue } from './device.js';
 import type { SeededRandom } from './random.js';
 
@@ -7,6 +7,8 @@ export class FileImage {
   size = 0;
   /** Undefined until the first sync, which also makes the name durable. */
   syncedSize: number | undefined;
+  /** What failed syncs have left in memory alone. */
+  readonly unwritten: ByteRun[] = [];
   private buffer = Buffer.alloc(0);
 
   append(part: Uint8Array): void {
@@ -23,8 +25,13 @@ export class FileImage {
     return Buffer.from(this.buffer.subarray(offset, Math.min(offset + length, this.size)));
   }
 
+  dropCache(): void {
+    for (const { start, end } of this.unwritten.splice(0)) this.buffer.fill(0, start, end);
+  }
+
   /** `keep(n)` says how many of n unsynced bytes survive. With `tear`, a stretch of those may be zeros or noise. */
   crash(keep: (unsynced: number) => number, tear: SeededRandom | undefined): void {
+    this.dropCache();
     const synced = this.syncedSize ?? 0;
     this.size = synced + keep(this.size - synced);
     this.syncedSize = this.size;
@@ -44,6 +51,7 @@ export class SimulatedFile implements AppendFile {
   private failure: Error | undefined;
 
   constructor(
+    private readonly name: string,
     private readonly image: FileImage,
     private readonly io: IoQueue,
   ) {}
@@ -65,8 +73,17 @@ export class SimulatedFile implements AppendFile {
     if (this.closed) return this.rejectAsClosed();
     const { size } = this.image;
     return this.io.inOrder('sync', () => {
+      const failure = this.io.device.syncFailure(this.name);
+      if (failure) {
+        this.image.unwritten.push({ start: this.image.syncedSize ?? 0, end: size });
+        throw (this.failure = failure);
+      }
       if (!this.io.device.syncLies) this.image.syncedSize = Math.max(size, this.image.syncedSize ?? 0);
     });
+  }
+
+  dropCache(): Promise<void> {
+    return this.io.inOrder('read', () => this.image.dropCache());
   }
 
   read(offset: number, length: number): Promise<Buffer> {

@@ -1,4 +1,11 @@
-import { DiskFullError, type Change, type ScanOptions, type Store, type StoreSnapshot } from '../storage.js';
+import {
+  DiskFullError,
+  type Change,
+  type ScanOptions,
+  type Store,
+  type StoreSnapshot,
+  type WriteOptions,
+} from '../storage.js';
 import type { IoQueue } from './device.js';
 import type { SeededRandom } from './random.js';
 import { entriesOf, find, sortKeyOf, walk, withEntry, without, type Tree } from './tree.js';
@@ -83,8 +90,10 @@ function scanOf(tree: Tree, { gte, lt, limit, limitBytes = Infinity, reverse }: 
 export class SimulatedStore implements Store {
   private visible: Version;
   private closed = false;
+  private failure: Error | undefined;
 
   constructor(
+    private readonly name: string,
     private readonly image: StoreImage,
     private readonly io: IoQueue,
     private readonly unlock: () => void,
@@ -100,15 +109,17 @@ export class SimulatedStore implements Store {
     return this.scanFrom(this.visible.tree, options);
   }
 
-  write(changes: readonly Change[], { sync }: { sync: boolean }): Promise<void> {
+  write(changes: readonly Change[], { sync, useReserve }: WriteOptions): Promise<void> {
     const { image, io } = this;
     if (this.closed || !io.owner.alive) return io.reject(new Error('the store is closed'));
+    if (this.failure) return io.reject(this.failure);
     const version = image.after(changes);
     const puts = changes.some(({ value }) => value !== undefined);
-    if (puts && !io.device.hasRoomFor(version.bytes - image.latest.bytes)) {
+    if (puts && !io.device.hasRoomFor(version.bytes - image.latest.bytes, useReserve)) {
       return io.reject(new DiskFullError('the disk is full'));
     }
     image.add(version);
+    if (sync && (this.failure = io.device.syncFailure(this.name))) return io.reject(this.failure);
     if (io.device.random.chance(CHANCE_VISIBLE_AT_ONCE) && this.visible.number === version.number - 1) {
       this.visible = version;
     }
