@@ -256,21 +256,27 @@ export class BlockStore {
     for (const job of jobs) job.apply(batch);
     this.room.took(freeBytes - batch.freeBytes);
     const inlineBefore = this.catalog.totals.inlineBytes;
+    if (batch.parts?.length) await this.append(batch.parts, batch.cold);
     try {
-      if (batch.parts?.length) await this.append(batch.parts, batch.cold);
       await edit.commit();
     } catch (error) {
-      if (batch.parts?.length) await this.abandonHead();
+      // The file stays: a write that failed may be in the index after a restart, and name blocks that were moved here.
+      if (batch.parts?.length) this.head++;
       throw error;
     }
     this.diskBytes += edit.totals.inlineBytes - inlineBefore + (parts ? freeBytes - batch.freeBytes : 0);
   }
 
-  private append(parts: Buffer[], cold: Batch['cold']): Promise<void> {
-    return this.files.use(this.head, async (file) => {
-      await file.append(parts, cold);
-      await file.sync();
-    });
+  private async append(parts: Buffer[], cold: Batch['cold']): Promise<void> {
+    try {
+      await this.files.use(this.head, async (file) => {
+        await file.append(parts, cold);
+        await file.sync();
+      });
+    } catch (error) {
+      await this.abandonHead();
+      throw error;
+    }
   }
 
   /** After a failed write nothing is known of the file's end, so no more is appended to it. */

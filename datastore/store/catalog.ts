@@ -76,6 +76,10 @@ export class Catalog {
     }));
   }
 
+  owes(id: BlockId, region: string): boolean {
+    return this.totals.debts > 0 && this.store.get(debtKey(region, id)) !== undefined;
+  }
+
   /** A few of the deletions that were made before `wallMs`. */
   async burialsBefore(wallMs: number): Promise<{ key: string; ids: BlockId[] }[]> {
     const lt = BURIAL + keyOfNumber(Math.max(0, Math.floor(wallMs)));
@@ -93,6 +97,8 @@ export class Edit {
   readonly totals: Totals;
   /** Something was changed that no segment record could bring back after a crash. */
   mustSync = false;
+  /** A full disk gets its room back only if this is written. */
+  useReserve = false;
   private readonly changes = new Map<string, Buffer | undefined>();
   private readonly segments = new Map<number, SegmentUse | undefined>();
 
@@ -112,6 +118,7 @@ export class Edit {
   replace(id: BlockId, old: IndexEntry | undefined, entry: IndexEntry | undefined): void {
     if (old) this.count(old, -1);
     if (entry) this.count(entry, 1);
+    else this.useReserve = true;
     this.changes.set(ENTRY + id, entry && encodeEntry(entry));
   }
 
@@ -139,6 +146,7 @@ export class Edit {
   bury(ids: BlockId[]): void {
     const fresh = ids.filter((id) => !this.buried(id));
     if (fresh.length === 0) return;
+    this.useReserve = true;
     for (const id of fresh) this.changes.set(TOMBSTONE + id, MARK);
     this.changes.set(BURIAL + keyOfNumber(Math.max(0, Math.floor(this.wallMs))) + fresh[0], Ids.encode({ ids: fresh }));
   }
@@ -161,6 +169,7 @@ export class Edit {
 
   forgetSegment(segment: number): void {
     this.segments.set(segment, undefined);
+    this.useReserve = true;
   }
 
   async commit(): Promise<void> {
@@ -170,7 +179,7 @@ export class Edit {
     for (const [segment, use] of this.segments) {
       changes.push({ key: SEGMENT + keyOfNumber(segment), value: use && encodeSegmentUse(use) });
     }
-    await this.catalog.store.write(changes, { sync: this.mustSync });
+    await this.catalog.store.write(changes, { sync: this.mustSync, useReserve: this.useReserve });
     this.catalog.totals = this.totals;
     for (const [segment, use] of this.segments) {
       if (use) this.catalog.segments.set(segment, use);

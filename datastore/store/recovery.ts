@@ -41,8 +41,8 @@ async function replay(
   start: number,
 ): Promise<void> {
   const sizeBytes = await files.use(segment, async (file) => {
-    // If only the process died, the records may be readable and still not durable.
-    if (file.size > start) await file.sync();
+    // If only the process died, the records may be readable and still not durable, even after this sync.
+    if (file.size > start) await file.sync().then(() => file.dropCache());
     return file.size;
   });
   if (sizeBytes <= start && catalog.segments.has(segment)) return;
@@ -56,5 +56,6 @@ async function replay(
   edit.segment(segment).sizeBytes = sizeBytes;
   edit.totals.segment = segment;
   edit.totals.offset = sizeBytes;
+  edit.useReserve = true;
   await edit.commit();
 }
