@@ -1,4 +1,5 @@
 import { expect, test, vi } from 'vitest';
+import { failure } from '../../client/cluster.fixture.js';
 import { BlockAdmin, BlockClient } from '../../datastore/index.js';
 import { atRest } from '../../metadata/moves/moves.fixture.js';
 import { keys } from '../../metadata/upkeep/index.js';
@@ -22,6 +23,27 @@ test('gc straight after rm gives the space back, in every region that had it', (
     expect(report.freedBytes).toBeGreaterThan(3 * (2 << 20));
     expect([(await storedIn(admin, 'eu')).length, await storedIn(admin, 'us')]).toEqual([1, []]);
     expect(await (await cluster.mount('us')).bytes('/eu/kept')).toEqual(filler(3));
+  }));
+
+test('one full disk gives its region ENOSPC, and deleting gives that very node its room back', () =>
+  withAdmin({ regions: ['eu'] }, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    await mount.write('/eu/large', filler(1, 2 << 20), { sync: true });
+    const handle = await mount.open('/eu/next');
+    await mount.fs.fsync(handle);
+    const disk = cluster.sim.disk('eu-3');
+    disk.full = true;
+    const write = () => failure(mount.fs.write(handle, 0, Buffer.from('x')));
+    await cluster.until(async () => (await write()) === 'ENOSPC', 500);
+    cluster.sim.crash('eu-3');
+    await cluster.startNode('eu-3');
+    await mount.unlink('/eu/large');
+    expect(await collectGarbage(admin)).toMatchObject({ removed: 2, warnings: [] });
+    expect(disk.usedBytes).toBeLessThan(1 << 20);
+    disk.full = false;
+    await cluster.until(async () => (await write()) === 'no error', 500);
+    await mount.write('/eu/large', filler(2, 2 << 20), { sync: true });
+    await cluster.until(() => disk.usedBytes > 2 << 20);
   }));
 
 test('overwritten blocks go by themselves, and an idle cluster is left alone', () =>

@@ -101,7 +101,8 @@ export class Records {
       if (value && bytes && cached) this.remember(key, value, bytes);
       else this.cache.delete(key);
     }
-    await this.store.write(changes, { sync });
+    // The log stops on a full disk, which bounds this. Stopping the node too would keep it from deleting blocks.
+    await this.store.write(changes, { sync, useReserve: true });
     this.writing.splice(this.writing.indexOf(batch), 1);
   }
 
