@@ -55,6 +55,20 @@ describe('repair', () => {
     expect(await cluster.census(ids)).toEqual({ present: 360 });
   });
 
+  it('passes on with a block what is owed to a region that is away', async () => {
+    const cluster = await BlockCluster.start({ eu: 3, us: 1, ap: 1 });
+    cluster.sim.crash('ap-1');
+    await cluster.write(['a'], GLOBAL);
+    for (const name of cluster.holders('a')) {
+      await cluster.sim.runFor(5000);
+      cluster.sim.wipe(name);
+      await cluster.boot(name);
+      await cluster.sim.runUntil(() => cluster.status(name).blocks === 1);
+    }
+    await cluster.boot('ap-1');
+    await cluster.sim.runUntil(() => cluster.status('ap-1').blocks === 1 && cluster.total('backlog') === 0, 30_000);
+  });
+
   it('restores three copies when a dead node is taken off the ring', async () => {
     const cluster = await filled(4);
     cluster.sim.wipe('eu-1');
@@ -205,6 +219,18 @@ describe('room', () => {
     cluster.sim.crash('eu-1', { lose: 'all' });
     await cluster.boot('eu-1');
     expect(await cluster.unreadable(['a', 'b', 'c'])).toEqual([]);
+  });
+
+  it('comes back after deleting, on a disk that something else has filled', async () => {
+    const cluster = await filled(1);
+    const disk = cluster.sim.disk('eu-1');
+    await cluster.write(['late']);
+    disk.full = true;
+    // The restart has a record to index.
+    cluster.sim.crash('eu-1', { lose: 'all' });
+    await cluster.boot('eu-1');
+    expect(await cluster.sim.run(cluster.admin.remove('eu', [...ids, 'late']))).toEqual({ unreachable: [] });
+    await cluster.sim.runUntil(() => disk.fileNames.length === 0, 15_000);
   });
 
   it('is given back by compaction while blocks are read, even past a damaged record', async () => {
