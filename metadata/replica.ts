@@ -6,7 +6,7 @@ import {
   type PrimCastTuning,
   type Protocol,
 } from '../multicast/index.js';
-import { LogRecord, Submission, type Part } from '../proto/generated/partition.js';
+import { LogRecord, Submission, type Part, type Step } from '../proto/generated/partition.js';
 import type { IntentCall, IntentReply } from '../proto/generated/peer.js';
 import type { Facts, Peek, ReplicaStatus } from '../proto/generated/session.js';
 import { MalformedError } from '../proto/wire.js';
@@ -38,6 +38,7 @@ const MAX_UNWRITTEN_RECORDS = 8192;
 const MAX_UNWRITTEN_LOG_BYTES = 16 << 20;
 /** How long a call from outside a session waits for the state that it needs. */
 const WAIT_MS = 1000;
+const NO_CHANGE: Step = { kind: 'reserveInodes', count: 0 };
 
 export interface ReplicaOptions {
   readonly runtime: NodeRuntime;
@@ -147,6 +148,8 @@ export class Replica {
 
   /** Undefined if this replica does not reach the position soon, or the answer stays in doubt. */
   async peek({ query, minPosition }: Peek): Promise<Facts | undefined> {
+    // A faulty mount can make others depend on a position that was never reached.
+    if (minPosition > this.state.header.position && (await this.catchUp())) minPosition = 0;
     const ready = (): boolean =>
       this.state.header.position >= Math.max(1, minPosition) && !this.queries.isInDoubt(query);
     if (!(await this.soon(ready)) || !ready()) return undefined;
@@ -166,7 +169,9 @@ export class Replica {
       };
     };
     await this.soon(() => progress(part).done || (!untilDone && progress(part).vote !== undefined));
-    return progress(part);
+    // A session that has never been opened is a faulty mount's invention, and waiting for it would keep names locked.
+    const isUnborn = (): boolean => part.session > this.state.header.lastSession && !this.state.intents.get(id);
+    return isUnborn() && (await this.catchUp()) && isUnborn() ? { done: true } : progress(part);
   }
 
   status(): ReplicaStatus {
@@ -225,6 +230,13 @@ export class Replica {
       await within(clock, Math.ceil(leftMs), this.changed.next());
     }
     return true;
+  }
+
+  /** True once this replica has applied all that any other had at the call. Only a primary can know that. */
+  private async catchUp(): Promise<boolean> {
+    if (!this.primary?.isLeading) return false;
+    const applied = this.primary.reign.order(NO_CHANGE).catch(() => undefined);
+    return (await within(this.options.runtime.clock, WAIT_MS, applied)) !== undefined;
   }
 
   private deliver({ destinations, payload }: Delivery): void {

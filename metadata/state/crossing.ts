@@ -67,13 +67,18 @@ export function awaitsBeginning(state: PartitionState, submission: Submission): 
   return !state.inode(ino) && state.movedTo(ino) === undefined;
 }
 
+/** Leaves out what no verdict depends on. With it, the votes of a deep rename could be more than a step can carry. */
+function ballotOf(inode: Inode): Inode {
+  return Object.assign(copyOf(inode), { lineage: [], chunkRuns: [], locks: [], formerHomes: [], target: '' });
+}
+
 function voteOf(state: PartitionState, submission: Submission): Vote {
   const footprint = footprintOf(submission.command);
   return {
     partition: state.partition,
     position: state.header.position,
     refused: false,
-    inodes: [...new Set(touchedBy(footprint))].flatMap((ino) => state.inode(ino) ?? []),
+    inodes: [...new Set(touchedBy(footprint))].flatMap((ino) => state.inode(ino) ?? []).map(ballotOf),
     entries: footprint.names.flatMap(({ parent, name }) => {
       // The entries of a directory that is moving are in both partitions.
       const entry = state.inode(parent) && state.entry(parent, name);
