@@ -22,6 +22,7 @@ export function folderToRead(path: string): Folder {
         size: (await file.stat()).size,
         append: refuse,
         sync: refuse,
+        dropCache: () => Promise.resolve(),
         async read(offset, length) {
           const buffer = Buffer.allocUnsafe(length);
           let filled = 0;

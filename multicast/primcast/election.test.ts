@@ -37,6 +37,18 @@ describe('the choice of a primary', () => {
     }
   });
 
+  it('stands while a slow link takes many seconds over one message, and still falls if the primary does', async () => {
+    const cluster = await start(WIDE_AREA);
+    cluster.sim.network.bytesPerSecond = 150_000;
+    const changes = () => cluster.replicas.map(({ primaries }) => primaries.length);
+    const before = changes();
+    await cluster.delivered([1, 2].map(() => cluster.send('a1', ['a'], { bytes: 1 << 20 })));
+    expect(changes()).toEqual(before);
+    cluster.send('a1', ['a'], { bytes: 1 << 20 });
+    await cluster.sim.runFor(2000);
+    expect(await outageMs(cluster, () => cluster.sim.pause('a1'))).toBeLessThan(2500);
+  });
+
   it('follows at once when the connection of the old one closes', async () => {
     const cluster = await start();
     expect(await outageMs(cluster, () => cluster.crash('a1'))).toBeLessThan(100);

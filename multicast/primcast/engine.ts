@@ -140,6 +140,8 @@ export class Engine implements LinkEvents {
         return;
       case 'rebase':
         return this.followerOf(node, packet.epoch)?.rebase(packet);
+      case 'pulse':
+        return this.followerOf(node, packet.epoch)?.pulsed();
       case 'ack':
         if (packet.epoch > standing.epoch) this.enter(packet.epoch);
         if (packet.epoch === standing.epoch) this.role.acked(node, packet);
@@ -195,6 +197,8 @@ export class Engine implements LinkEvents {
     role.primary = node;
     this.suspected = false;
     this.election.heard(node);
+    // The primary's pulses come on this connection, which no batches hold up.
+    links.open({ group, node });
     return role;
   }
 

@@ -3,6 +3,9 @@ import type { Context } from './context.js';
 import { PACKET_BYTES, weightOf, WINDOW_BYTES } from './limits.js';
 import type { Address } from './links.js';
 
+/** With this much unacknowledged, a heartbeat could arrive late on a slow link. */
+const CONGESTED_BYTES = 32 << 10;
+
 /** The part of an append that is the same for every member. */
 export type Bulletin = Omit<Append, 'after' | 'afterEpoch' | 'batches' | 'attempt' | 'admission' | 'receipt'>;
 
@@ -48,6 +51,16 @@ export class Feed {
 
   get isConnected(): boolean {
     return !this.probing;
+  }
+
+  get isCongested(): boolean {
+    const acknowledged = Math.max(this.from, this.match);
+    return !this.probing && this.context.log.bytesBetween(acknowledged, this.next - 1) >= CONGESTED_BYTES;
+  }
+
+  /** Sent on the connection that the member opened. */
+  pulse(epoch: number): void {
+    this.context.links.reply(this.address, { kind: 'pulse', epoch });
   }
 
   disconnected(): void {

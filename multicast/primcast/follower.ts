@@ -108,6 +108,10 @@ export class Follower {
     this.deliverer.restart(this.deliverer.position());
   }
 
+  pulsed(): void {
+    this.answerDue = true;
+  }
+
   acked(node: string, ack: Ack): void {
     checkTimestamp(ack.clock);
     if (ack.newcomer === undefined) this.see(node, ack.durable, ack.clock, ack.generation);

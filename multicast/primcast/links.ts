@@ -93,6 +93,11 @@ export class Links {
     return this.write(this.linkTo(to).incoming, packet);
   }
 
+  /** Connects if need be, so that the other member can `reply`. */
+  open(to: Address): void {
+    this.connected(this.linkTo(to));
+  }
+
   /** Whether more may be sent without piling up. */
   hasRoom(to: Address): boolean {
     return (this.linkTo(to).outgoing?.queuedBytes ?? 0) < WINDOW_BYTES;

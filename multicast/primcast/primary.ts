@@ -243,7 +243,11 @@ export class Primary {
   private beat(): void {
     const { log, runtime } = this.context;
     const confirmed = this.confirmedRound(log.members.voters.length === 2);
-    if (confirmed > this.quorumRound) this.quorumBeat = this.beats;
+    const congested = [...this.feeds.values()].filter((feed) => feed.isCongested);
+    for (const feed of congested) feed.pulse(this.epoch);
+    // Rounds queue behind batches, so then any answer will do.
+    const isHeard = congested.length > 0 && this.quorum(1, (feed) => Number(this.isAlive(feed))) > 0;
+    if (confirmed > this.quorumRound || isHeard) this.quorumBeat = this.beats;
     this.quorumRound = confirmed;
     if (++this.beats - this.quorumBeat > BEATS_WITHOUT_QUORUM) return this.resign('no quorum answers');
     // Only every other heartbeat asks for an answer.

@@ -21,6 +21,7 @@ export interface Route {
 export interface Medium {
   readonly scheduler: Scheduler;
   delayMs(route: Route): number;
+  sendingMs(route: Route, bytes: number): number;
   observe(route: Route, service: string, bytes: Buffer): void;
   forget(endpoint: Endpoint): void;
 }
@@ -39,6 +40,7 @@ export class Endpoint implements Connection {
   private inFlight: Packet[] = [];
   private inFlightBytes = 0;
   private lastArrivalMs = 0;
+  private busyUntilMs = 0;
   private stalled = 0;
   private readonly room = new Signal();
 
@@ -58,6 +60,8 @@ export class Endpoint implements Connection {
     if (bytes.length > MAX_MESSAGE_BYTES) return this.abort(new Error('a message is too large'));
     if (this.queuedBytes + bytes.length > MAX_QUEUED_BYTES) return this.abort(new Error('too much is queued'));
     this.inFlightBytes += bytes.length;
+    const { medium } = this;
+    this.busyUntilMs = Math.max(this.busyUntilMs, medium.scheduler.nowMs) + medium.sendingMs(this.route, bytes.length);
     this.transmit(bytes);
     this.medium.observe(this.route, this.service, bytes);
   }
@@ -105,7 +109,8 @@ export class Endpoint implements Connection {
 
   private scheduleArrival(): void {
     const { scheduler } = this.medium;
-    this.lastArrivalMs = Math.max(this.lastArrivalMs, scheduler.nowMs + this.medium.delayMs(this.route));
+    const sentMs = Math.max(this.busyUntilMs, scheduler.nowMs);
+    this.lastArrivalMs = Math.max(this.lastArrivalMs, sentMs + this.medium.delayMs(this.route));
     scheduler.at(this.lastArrivalMs, this.arrive);
   }
 

@@ -30,6 +30,8 @@ interface Host {
 export class SimulatedNetwork {
   /** Each message between two processes takes up to this much longer, at random. */
   jitterMs = 0;
+  /** What each connection between two processes carries each way. Connections do not slow each other. */
+  bytesPerSecond = Infinity;
   /** How long a connection survives without hearing its peer. May be Infinity. */
   keepAliveMs = 20_000;
   private readonly hosts = new Map<string, Host>();
@@ -47,6 +49,7 @@ export class SimulatedNetwork {
     this.medium = {
       scheduler,
       delayMs: ({ from, to }) => (from === to ? 0 : this.delayMs(from, to) + this.jitterMs * random.fraction()),
+      sendingMs: ({ from, to }, bytes) => (from === to ? 0 : (1000 * bytes) / this.bytesPerSecond),
       observe: ({ from, to, counts }, service, bytes) => {
         counts.set(service, (counts.get(service) ?? 0) + 1);
         for (const tap of this.taps) tap({ from, to, service, bytes });
