@@ -1,4 +1,4 @@
-import type { BlockServerStatus } from '../proto/generated/blocks.js';
+import type { BlockServerStatus, Fences } from '../proto/generated/blocks.js';
 import { present } from '../proto/wire.js';
 import { UserError } from '../runtime/index.js';
 import type { BlockCopy, BlockId } from './blocks.js';
@@ -58,11 +58,20 @@ export class BlockAdmin {
     return { ids, next: more ? ids.at(-1) : undefined, unreachable };
   }
 
-  /** Deletes every copy in the region. An unreachable node keeps its copies, so they are listed again later. */
-  async remove(region: string, ids: readonly BlockId[]): Promise<{ unreachable: string[] }> {
+  /** Makes a `remove` safe however late it runs: a node that has since taken part in a spread or a restore refuses it. */
+  async fences(region: string): Promise<Fences> {
+    const ask = async (node: string): Promise<Fences['items']> => {
+      const { pulse } = await this.peers.link(node).callUnlessSilent({ kind: 'ping' });
+      return pulse ? [{ node, value: pulse.fence }] : [];
+    };
+    return { items: (await Promise.all(this.peers.rings.of(this.known(region)).nodes.map(ask))).flat() };
+  }
+
+  /** Deletes every copy in the region. A node that is away or refuses keeps its copies, so they are listed again later. */
+  async remove(region: string, ids: readonly BlockId[], fences?: Fences): Promise<{ unreachable: string[] }> {
     const unreachable = new Set<string>();
     for (const chunk of chunksOf(ids, MAX_IDS_PER_CALL)) {
-      const request = { kind: 'remove' as const, ids: chunk };
+      const request = { kind: 'remove' as const, ids: chunk, fences };
       const answer = await this.peers.ask(chunk[0] ?? '', [this.known(region)], request, { timeoutMs: 120_000 });
       for (const node of present(expectOk(answer).listing, 'listing').unreachable) unreachable.add(node);
     }

@@ -1,6 +1,7 @@
 import { expect, test, vi } from 'vitest';
 import { failure } from '../../client/cluster.fixture.js';
 import { BlockAdmin, BlockClient } from '../../datastore/index.js';
+import { Peers } from '../../datastore/wire/peers.js';
 import { atRest } from '../../metadata/moves/moves.fixture.js';
 import { keys } from '../../metadata/upkeep/index.js';
 import { Mark } from '../../proto/generated/partition.js';
@@ -171,9 +172,33 @@ test('a file that comes back just as its old copies are removed keeps them', () 
       return remove.apply(this, args);
     });
     await collectGarbage(admin);
-    expect(delayed).toHaveBeenCalledWith('eu', [expect.any(String)]);
+    expect(delayed).toHaveBeenCalledWith('eu', [expect.any(String)], expect.anything());
     delayed.mockRestore();
     expect(await storedIn(admin, 'eu')).toHaveLength(1);
+  }));
+
+test('a removal of old copies that a frozen node runs late spares a file that has come back', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    await mount.write('/eu/f', filler(1), { sync: true });
+    await mount.rename('/eu/f', '/us/f');
+    await atRest(cluster);
+    const { call } = Peers.prototype;
+    let thaw;
+    // The first node to be asked holds the request, and the collector turns to the next.
+    const spy = vi.spyOn(Peers.prototype, 'call').mockImplementation(function (node, request, options) {
+      if (request.kind !== 'remove' || thaw) return call.call(this, node, request, options);
+      thaw = () => call.call(this, node, request);
+      return Promise.resolve({ outcome: 'unreachable' });
+    });
+    await collectGarbage(admin);
+    spy.mockRestore();
+    expect(await storedIn(admin, 'eu')).toEqual([]);
+    await mount.rename('/us/f', '/eu/f');
+    await atRest(cluster);
+    await collectGarbage(admin);
+    await thaw();
+    expect(await (await cluster.mount()).bytes('/eu/f')).toEqual(filler(1));
   }));
 
 test('an inode whose parent never ran its half is no damage, and is reclaimed; one that has a name stays', () =>

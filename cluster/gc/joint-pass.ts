@@ -60,6 +60,7 @@ async function secure(sweep: Sweep, needs: Map<string, string[]>): Promise<strin
 /**
  * A surplus copy is one whose file has left the region. The file may be on its way back, and count on that copy. So
  * if a move was under way at the cut or has begun since, the copies are left or put back, and the next pass decides again.
+ * A frozen process can run the removal long after this pass. The fences, read before the look for moves, then stop it.
  */
 async function removeSurplus(
   sweep: Sweep,
@@ -69,10 +70,11 @@ async function removeSurplus(
 ): Promise<void> {
   const ids = await secure(sweep, needs);
   if (ids.length === 0) return;
+  const fences = await sweep.admin.fences(region);
   if (await mayHaveMoved())
     return sweep.warn(`files are moving, so the copies that they left in ${region} stay for now`);
   try {
-    await sweep.remove(region, ids);
+    await sweep.remove(region, ids, fences);
   } finally {
     if (await mayHaveMoved()) await secure(sweep, new Map(ids.map((id) => [id, [region]])));
   }

@@ -1,5 +1,6 @@
 import { BlockError, type BlockAdmin } from '../../datastore/index.js';
 import { parseBlockId, type BlockName } from '../../metadata/upkeep/index.js';
+import type { Fences } from '../../proto/generated/blocks.js';
 import type { Collected } from '../../proto/generated/upkeep.js';
 
 export interface Stored extends BlockName {
@@ -47,9 +48,11 @@ export class Sweep {
     }
   }
 
-  async remove(region: string, ids: readonly string[]): Promise<void> {
+  async remove(region: string, ids: readonly string[], fences?: Fences): Promise<void> {
     if (ids.length === 0) return;
-    this.skipped((await this.admin.remove(region, ids)).unreachable);
+    const { unreachable } = await this.admin.remove(region, ids, fences);
+    if (!fences) this.skipped(unreachable);
+    else if (unreachable.length > 0) this.warn(`some copies that files have left in ${region} stay for now`);
     this.removed += ids.length;
   }
 

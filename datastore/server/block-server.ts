@@ -115,9 +115,12 @@ export class BlockServer {
   private handle(request: Request, data: Buffer, caller: Caller): Answer | Promise<Answer> {
     const { keeper, holder } = this;
     const outcome = 'ok';
+    if (request.kind === 'spread' || ('revive' in request && request.revive)) holder.fence++;
     switch (request.kind) {
-      case 'ping':
-        return { outcome, pulse: { incarnation: this.incarnation, failedCopies: this.neighbours.failedCopies } };
+      case 'ping': {
+        const { failedCopies } = this.neighbours;
+        return { outcome, pulse: { incarnation: this.incarnation, failedCopies, fence: holder.fence } };
+      }
       case 'status':
         return this.store.room.measure().then(() => ({ outcome, status: this.status() }));
       case 'read':
@@ -137,7 +140,7 @@ export class BlockServer {
         return keeper.list(request).then((listing) => ({ outcome, listing }));
       case 'remove':
         return keeper
-          .remove(request.ids)
+          .remove(request)
           .then((unreachable) => ({ outcome, listing: { ids: [], more: false, unreachable } }));
       case 'compact':
         return this.compaction.now().then(() => ({ outcome, status: this.status() }));
@@ -158,7 +161,7 @@ export class BlockServer {
       case 'listOwn':
         return holder.list(request).then((listing) => ({ outcome, listing }));
       case 'removeOwn':
-        return holder.remove(request.ids).then(() => ({ outcome }));
+        return holder.remove(request);
     }
   }
 

@@ -1,5 +1,5 @@
 // A region that keeps its blocks in an object store. Its nodes are gateways, so only they need the credentials.
-import type { Finding, List, Listing, Outcome, Space } from '../../proto/generated/blocks.js';
+import type { Finding, List, Listing, Outcome, Removal, Space } from '../../proto/generated/blocks.js';
 import { messageOf, type NodeRuntime } from '../../runtime/index.js';
 import { BlockError, MAX_BLOCK_BYTES, type BlockId } from '../blocks.js';
 import type { Bucket } from '../bucket.js';
@@ -76,10 +76,12 @@ export class BucketKeeper implements Keeper {
     return { ...(await this.bucket.list(prefix, after, limit)), unreachable: [] };
   }
 
-  async remove(ids: BlockId[]): Promise<string[]> {
+  async remove(removal: Removal): Promise<string[]> {
     // The nodes hold no copies, only tombstones and debts, so one that is away leaves nothing behind.
-    await this.neighbours.removeEverywhere(ids);
-    await inParallel(ids, REQUESTS_AT_ONCE, (id) => this.bucket.remove(id));
+    const unconfirmed = await this.neighbours.removeEverywhere(removal);
+    // But any of them may have promised the one copy to a file that has come back.
+    if (removal.fences && unconfirmed.length > 0) return unconfirmed;
+    await inParallel(removal.ids, REQUESTS_AT_ONCE, (id) => this.bucket.remove(id));
     return [];
   }
 

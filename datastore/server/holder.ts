@@ -1,5 +1,5 @@
 // What a node does with its own copies.
-import type { Fetch, Finding, List, Listing } from '../../proto/generated/blocks.js';
+import type { Fetch, Finding, List, Listing, Removal } from '../../proto/generated/blocks.js';
 import { messageOf, type NodeRuntime } from '../../runtime/index.js';
 import { MAX_BLOCK_BYTES, type BlockId } from '../blocks.js';
 import type { SealedBlock } from '../checksums.js';
@@ -15,10 +15,13 @@ const VERIFIES_AT_ONCE = 4;
 export class Holder {
   corruptFound = 0;
   copiesRepaired = 0;
+  /** Raised before this node promises to keep a block that it may have been told to delete. */
+  fence: number;
   /** Told when this node's copies need looking after: one is corrupt, or belongs elsewhere. */
   onTrouble: () => void = () => undefined;
   private readonly fetching = new Map<BlockId, Promise<Answer>>();
   private readonly givingUp = new Set<BlockId>();
+  private removals = 0;
   private readonly fetchGate = new Gate(FETCHES_AT_ONCE);
   private readonly verifyGate = new Gate(VERIFIES_AT_ONCE);
 
@@ -26,7 +29,9 @@ export class Holder {
     private readonly runtime: NodeRuntime,
     private readonly store: BlockStore,
     private readonly peers: Peers,
-  ) {}
+  ) {
+    this.fence = Math.floor(runtime.random.id() / 2);
+  }
 
   async put(block: SealedBlock, { owed, revive }: PutOptions): Promise<Answer> {
     const { node } = this.runtime;
@@ -64,23 +69,25 @@ export class Holder {
 
   /** Gets a good copy unless there is one. Several nodes may ask at once; the block travels once. */
   async fetch(request: Fetch): Promise<Answer> {
-    const { id, owed, revive } = request;
+    const { id, owed, revive, lasting } = request;
+    // A removal that has passed the fence may be on its way to the disk.
+    if (revive && this.removals > 0) await this.store.edit(() => undefined);
     for (let running; (running = this.fetching.get(id));) {
       const answer = await running;
       if (answer.outcome !== 'ok' && answer.outcome !== 'deleted') return answer;
     }
     const state = this.store.state(id);
-    if (state === 'ok') return this.owe(id, owed);
+    if (state === 'ok') return this.owe(id, owed, lasting);
     if (state === 'deleted' && !revive) return failure('deleted', `block ${id} was deleted`);
     const running = this.fetchGate.run(() => this.download(request)).finally(() => this.fetching.delete(id));
     this.fetching.set(id, running);
     return running;
   }
 
-  async owe(id: BlockId, regions: readonly string[]): Promise<Answer> {
+  async owe(id: BlockId, regions: readonly string[], lasting = true): Promise<Answer> {
     if (regions.length > 0) {
       await this.store.edit((edit) => {
-        for (const region of regions) if (edit.owe(id, region, { lasting: true })) edit.mustSync = true;
+        for (const region of regions) if (edit.owe(id, region, { lasting })) edit.mustSync = true;
       });
     }
     return { outcome: 'ok' };
@@ -129,9 +136,12 @@ export class Holder {
   }
 
   /** The tombstones keep repairs and deliveries that are under way from bringing the blocks back. */
-  remove(ids: BlockId[]): Promise<void> {
+  remove({ ids, fences }: Removal): Promise<Answer> {
     const { regions } = this.peers.topology.current;
-    return this.store.edit((edit) => {
+    const fence = fences?.items.find(({ node }) => node === this.runtime.node)?.value;
+    this.removals++;
+    const removed = this.store.edit((edit): Answer => {
+      if (fences && fence !== this.fence) return failure('refused', 'the blocks may be wanted again');
       for (const id of ids) {
         const old = edit.entry(id);
         if (old) edit.replace(id, old, undefined);
@@ -139,13 +149,15 @@ export class Holder {
       }
       edit.bury(ids);
       edit.mustSync = true;
+      return { outcome: 'ok' };
     });
+    return removed.finally(() => this.removals--);
   }
 
-  private async download({ id, from, source, owed, revive }: Fetch): Promise<Answer> {
+  private async download({ id, from, source, owed, revive, lasting }: Fetch): Promise<Answer> {
     // The copy may only be waiting for the disk.
     if (!this.store.idle) await this.store.edit(() => undefined);
-    if (this.store.state(id) === 'ok') return this.owe(id, owed);
+    if (this.store.state(id) === 'ok') return this.owe(id, owed, lasting);
     if (this.store.room.stale) await this.store.room.measure();
     if (this.store.space.freeBytes === 0) return failure('full', `${this.runtime.node} has no room for blocks`);
     const regions = [...new Set([this.peers.region, ...from])];
@@ -154,6 +166,6 @@ export class Holder {
     const answer = await this.put({ id, data: found.run.data, sums: found.run.sums }, { revive });
     if (answer.outcome !== 'ok') return answer;
     if (!revive) this.copiesRepaired++;
-    return this.owe(id, owed);
+    return this.owe(id, owed, lasting);
   }
 }

@@ -1,4 +1,4 @@
-import type { Finding, List, Listing, Space } from '../../proto/generated/blocks.js';
+import type { Finding, List, Listing, Removal, Space } from '../../proto/generated/blocks.js';
 import type { BlockId } from '../blocks.js';
 import type { SealedBlock } from '../checksums.js';
 import type { Answer } from '../wire/frames.js';
@@ -24,7 +24,7 @@ export interface Keeper {
   mend(id: BlockId, mayImport: boolean): Promise<void>;
   locate(ids: BlockId[], verify: boolean): Promise<Finding[]>;
   list(request: List): Promise<Listing>;
-  /** Returns the nodes that could not be told. */
-  remove(ids: BlockId[]): Promise<string[]>;
+  /** Returns the nodes that could not be told, or refused. */
+  remove(removal: Removal): Promise<string[]>;
   capacity(): Promise<Space>;
 }

@@ -1,5 +1,4 @@
-import type { BlockServerStatus, Request } from '../../proto/generated/blocks.js';
-import type { BlockId } from '../blocks.js';
+import type { BlockServerStatus, Removal, Request } from '../../proto/generated/blocks.js';
 import type { Ring } from '../ring.js';
 import { failure, type Answer } from '../wire/frames.js';
 import type { Peers } from '../wire/peers.js';
@@ -46,8 +45,8 @@ export class Neighbours {
   }
 
   /** Returns the nodes that did not confirm. */
-  async removeEverywhere(ids: BlockId[]): Promise<string[]> {
-    const answers = await this.callAll({ kind: 'removeOwn', ids });
+  async removeEverywhere({ ids, fences }: Removal): Promise<string[]> {
+    const answers = await this.callAll({ kind: 'removeOwn', ids, fences });
     return [...answers].filter(([, { outcome }]) => outcome !== 'ok').map(([node]) => node);
   }
 }

@@ -170,8 +170,8 @@ export class Repair {
         if (unable.has(node)) return;
         const { id, entry, copies } = task;
         // The debts go with the copy, or they would be lost with the disks that first had it.
-        const owed = this.neighbours.peers.topology.current.regions.filter((to) => this.store.catalog.owes(id, to));
-        const request = { kind: 'fetch' as const, id, from: [], revive: false, owed, source: this.neighbours.self };
+        const debts = this.store.catalog.debtsFor(id, this.neighbours.peers.topology.current.regions);
+        const request = { kind: 'fetch' as const, id, from: [], revive: false, ...debts, source: this.neighbours.self };
         const { outcome } = await this.neighbours.call(node, request);
         copies.set(node, outcome);
         if (outcome === 'full' || this.neighbours.peers.link(node).suspect()) unable.add(node);

@@ -1,5 +1,5 @@
 // A region that keeps its blocks on its own nodes.
-import type { Finding, List, Listing, Request, Space } from '../../proto/generated/blocks.js';
+import type { Finding, List, Listing, Removal, Request, Space } from '../../proto/generated/blocks.js';
 import type { BlockId } from '../blocks.js';
 import type { SealedBlock } from '../checksums.js';
 import { majorityOf, type Ring } from '../ring.js';
@@ -103,8 +103,8 @@ export class RingKeeper implements Keeper {
     };
   }
 
-  remove(ids: BlockId[]): Promise<string[]> {
-    return this.neighbours.removeEverywhere(ids);
+  remove(removal: Removal): Promise<string[]> {
+    return this.neighbours.removeEverywhere(removal);
   }
 
   /** The ring fills its nodes evenly, so the region is as large as its smallest node allows. */

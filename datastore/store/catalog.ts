@@ -76,8 +76,11 @@ export class Catalog {
     }));
   }
 
-  owes(id: BlockId, region: string): boolean {
-    return this.totals.debts > 0 && this.store.get(debtKey(region, id)) !== undefined;
+  /** Which of the regions are owed the block, and whether any of those debts is lasting. */
+  debtsFor(id: BlockId, regions: readonly string[]): { owed: string[]; lasting: boolean } {
+    const bytesOf = (region: string): number => this.store.get(debtKey(region, id))?.length ?? 0;
+    const owed = this.totals.debts === 0 ? [] : regions.filter((region) => bytesOf(region) > 0);
+    return { owed, lasting: owed.some((region) => bytesOf(region) > SINCE_BYTES) };
   }
 
   /** A few of the deletions that were made before `wallMs`. */
