@@ -1,6 +1,7 @@
 // A long-running command's dealings with whoever started it: a user, a service manager, or another of our commands.
 import { PARENT_VARIABLE, type Bond, type ChildMessage, type ParentMessage } from '../cluster/child.js';
 import { deferred } from '../runtime/deferred.js';
+import { UserError } from '../runtime/errors.js';
 import { print } from './output.js';
 
 /** When `dev` is killed, its mounts have this long to flush. Its nodes stay for them. */
@@ -39,4 +40,11 @@ export function stopRequested(): Promise<'signal' | 'dismissed' | 'orphaned'> {
     if (process.connected) process.once('disconnect', () => resolve('orphaned'));
     else resolve('orphaned');
   });
+}
+
+/** For a race against a command's work: rejects with these words on the first request to stop. */
+export function interruption(message: string): Promise<never> {
+  const rejection = stopRequested().then(() => Promise.reject(new UserError(message)));
+  rejection.catch(() => undefined);
+  return rejection;
 }

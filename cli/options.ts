@@ -82,6 +82,10 @@ export function addMountOptions(command: Command): Command {
     .option('--give-up <time>', 'how long an operation waits for a quorum before it fails with EIO', durationMs);
 }
 
+export function jsonOption(): Option {
+  return new Option('--json', 'print the result as JSON');
+}
+
 export interface LogOptions {
   readonly logFile?: string;
   readonly logLevel: 'debug' | 'info' | 'warn' | 'error';

@@ -1,33 +1,27 @@
 import type { Command } from 'commander';
 import { withFolderToWrite } from '../../cluster/backup/folders.js';
-import { backUp, openForBackup, type BackupReport, type Folder } from '../../cluster/backup/index.js';
-import type { ClusterAccess } from '../../cluster/cut/index.js';
+import { backUp, backUpNow, type BackupReport } from '../../cluster/backup/index.js';
 import { ClusterFile } from '../../cluster/file/index.js';
 import { withAccess } from '../../cluster/join.js';
-import {
-  createSnapshot,
-  deleteSnapshot,
-  findSnapshot,
-  listSnapshots,
-  type SnapshotInfo,
-} from '../../cluster/snapshots/index.js';
+import { findSnapshot, listSnapshots } from '../../cluster/snapshots/index.js';
+import { interruption } from '../lifecycle.js';
+import { jsonOption } from '../options.js';
 import { counted, formatBytes, print, printable, printJson, tell } from '../output.js';
 import { withProgress } from '../progress.js';
 
-function copy(access: ClusterAccess, folder: Folder, snapshot: SnapshotInfo, clusterId: string): Promise<BackupReport> {
-  return withProgress('copying', 'blocks', (progress) => backUp(access, folder, snapshot, { clusterId, progress }));
-}
-
-async function backUpNow(access: ClusterAccess, folder: Folder, clusterId: string): Promise<BackupReport> {
-  await (await openForBackup(folder, clusterId)).close();
-  const snapshot = await createSnapshot(access, `backup-${new Date().toISOString().replaceAll(':', '')}`);
-  try {
-    return await copy(access, folder, snapshot, clusterId);
-  } finally {
-    await deleteSnapshot(access, snapshot.name).catch(() =>
-      tell(`the snapshot ${snapshot.name} is left over; delete it`),
+function copy(cluster: ClusterFile, name: string | undefined, directory: string): Promise<BackupReport> {
+  return withAccess(cluster, async (access) => {
+    // Even with no name: a cluster that is out of reach is found out before the directory is made.
+    const all = await listSnapshots(access);
+    const snapshot = name === undefined ? undefined : findSnapshot(all, name);
+    return withFolderToWrite(directory, (folder) =>
+      withProgress('copying', 'blocks', (progress) => {
+        const options = { clusterId: cluster.id, progress };
+        if (snapshot) return backUp(access, folder, snapshot, options);
+        return backUpNow(access, folder, options, interruption('interrupted; earlier backups are as they were'));
+      }),
     );
-  }
+  });
 }
 
 export function define(command: Command): void {
@@ -36,15 +30,9 @@ export function define(command: Command): void {
     .argument('<CLUSTER>', 'the cluster file')
     .argument('<SNAPSHOT>', 'if it is left out, one is taken now and deleted afterwards')
     .argument('[DIR]', 'empty, or with earlier backups of this cluster')
-    .option('--json')
+    .addOption(jsonOption())
     .action(async (path: string, first: string, second: string | undefined, { json }: { json?: boolean }) => {
-      const cluster = ClusterFile.read(path);
-      const report = await withAccess(cluster, async (access) => {
-        const all = await listSnapshots(access);
-        if (second === undefined) return withFolderToWrite(first, (folder) => backUpNow(access, folder, cluster.id));
-        const snapshot = findSnapshot(all, first);
-        return withFolderToWrite(second, (folder) => copy(access, folder, snapshot, cluster.id));
-      });
+      const report = await copy(ClusterFile.read(path), second === undefined ? undefined : first, second ?? first);
       if (report.replaced > 0)
         tell(`earlier backups had ${counted(report.replaced, 'damaged piece')}, now fetched again`);
       if (json) return printJson(report);

@@ -1,10 +1,16 @@
-import type { Command } from 'commander';
+import { Option, type Command } from 'commander';
 import { folderToRead } from '../../cluster/backup/folders.js';
 import { restore, verifyBackup, type Contents } from '../../cluster/backup/index.js';
 import { withAccess } from '../../cluster/join.js';
 import { UserError } from '../../runtime/errors.js';
+import { interruption } from '../lifecycle.js';
 import { counted, print, printable, tell } from '../output.js';
 import { withProgress } from '../progress.js';
+
+interface Options {
+  readonly check?: boolean;
+  readonly resume?: boolean;
+}
 
 const summaryOf = ({ snapshot, inodes, blocks }: Contents): string =>
   `${printable(snapshot)}: ${counted(inodes, 'inode')}, ${counted(blocks, 'block')}`;
@@ -15,7 +21,8 @@ export function define(command: Command): void {
     .argument('<DIR>', 'the directory that `backup` wrote')
     .argument('[SNAPSHOT]', 'which backup (default: the last)')
     .option('--check', 'only verify the backup; the cluster is not needed')
-    .action(async (path: string, directory: string, snapshot: string | undefined, { check }: { check?: boolean }) => {
+    .addOption(new Option('--resume', 'finish a restore of this backup that was cut short').conflicts('check'))
+    .action(async (path: string, directory: string, snapshot: string | undefined, { check, resume }: Options) => {
       const folder = folderToRead(directory);
       if (check) {
         const contents = await withProgress('verifying', 'pieces', (progress) =>
@@ -23,8 +30,11 @@ export function define(command: Command): void {
         );
         return print(`intact ${summaryOf(contents)}`);
       }
+      const interrupted = interruption('interrupted; run this again with --resume to go on');
       const report = await withAccess(path, (access) =>
-        withProgress('restoring', 'pieces', (progress) => restore(access, folder, { snapshot, progress })),
+        withProgress('restoring', 'pieces', (progress) =>
+          Promise.race([interrupted, restore(access, folder, { snapshot, resume, progress })]),
+        ),
       );
       print(`restored ${summaryOf(report)}`);
       for (const file of report.incomplete) tell(`${file} had lost bytes before the snapshot, and has holes there now`);

@@ -2,11 +2,12 @@ import { beforeAll, expect, test } from 'vitest';
 import { DIRECTORY, FILE } from '../../client/cluster.fixture.js';
 import { DEFAULT_ACL, S_IFLNK } from '../../metadata/index.js';
 import { digestOf } from '../../metadata/upkeep/index.js';
-import { crashRegion, filler, refusal, withAdmin } from '../cut/cluster.fixture.js';
+import { deferred, UserError } from '../../runtime/index.js';
+import { adminOf, crashRegion, filler, refusal, withAdmin } from '../cut/cluster.fixture.js';
 import { fsck } from '../fsck/index.js';
-import { createSnapshot } from '../snapshots/index.js';
+import { createSnapshot, listSnapshots } from '../snapshots/index.js';
 import { treeOf } from '../snapshots/tree.fixture.js';
-import { backUp, restore, verifyBackup } from './index.js';
+import { backUp, backUpNow, restore, verifyBackup } from './index.js';
 
 const ONE = { regions: ['eu'] };
 const TWO = { regions: ['eu', 'us'] };
@@ -100,6 +101,55 @@ test.each([
     expect(await refusal(restore(admin, folder))).toMatch(/not empty/);
   }),
 );
+
+/** Kills the restoring process once partition eu has more than this many inodes. */
+async function killedRestore(cluster, inodes, options) {
+  const name = `eu-restorer-${inodes}`;
+  void restore(adminOf(cluster, name), folder, options);
+  await cluster.until(() => cluster.primaryOf('eu').replica.status().inodes > inodes, 0.1);
+  cluster.sim.crash(name);
+}
+
+test('a restore that was killed goes on when it is asked to, and only from the same backup', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    await killedRestore(cluster, 1);
+    expect(await refusal(restore(admin, folder))).toMatch(/give --resume/);
+    expect(await refusal(restore(admin, folder, { snapshot: 'full', resume: true }))).toMatch(/another backup.*"next"/);
+    await killedRestore(cluster, 300, { resume: true });
+    expect(await restore(admin, folder, { resume: true })).toMatchObject({ inodes: reports.next.inodes });
+    expect(await treeOf(await cluster.mount(), '')).toEqual(trees.next);
+    expect((await fsck(admin)).damage).toEqual([]);
+    expect(await refusal(restore(admin, folder, { resume: true }))).toMatch(/not empty/);
+  }));
+
+test('a resumed restore keeps the files that are whole, and makes again those that only look it', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const failAtTheEnd = (done, total) => {
+      if (total > reports.next.inodes && done === total) throw new UserError('it failed');
+    };
+    expect(await refusal(restore(admin, folder, { progress: failAtTheEnd }))).toMatch(/^it failed; .*--resume/);
+    const mount = await cluster.mount();
+    const [whole, program] = [await mount.ino('/eu/many/1'), await mount.stat('/eu/shared/program')];
+    await mount.fs.write(await mount.open('/eu/shared/program'), 1_200_000, Buffer.from('wrong'));
+    await mount.fs.setattr(program.ino, { mode: program.mode, mtime: program.mtime });
+    await mount.unlink('/eu/shared/device');
+
+    await restore(admin, folder, { resume: true });
+    expect(await treeOf(mount, '')).toEqual(trees.next);
+    expect(await mount.ino('/eu/many/1')).toBe(whole);
+  }));
+
+test('the snapshot that a backup takes for itself is deleted, even after an interruption', () =>
+  withAdmin(ONE, async (cluster, admin) => {
+    await (await cluster.mount()).write('/eu/f', filler(1));
+    expect(await backUpNow(admin, folderOf(), OURS, deferred().promise)).toMatchObject({ blocks: 1 });
+    const interruption = deferred();
+    const progress = () => interruption.reject(new UserError('interrupted'));
+    expect(await refusal(backUpNow(admin, folderOf(), { ...OURS, progress }, interruption.promise))).toBe(
+      'interrupted',
+    );
+    expect(await listSnapshots(admin)).toEqual([]);
+  }));
 
 test('a damaged backup is refused before anything is written', () =>
   withAdmin(ONE, async (cluster, admin) => {

@@ -4,7 +4,7 @@ import type { PackedObject } from '../../proto/generated/backup.js';
 import { Pairs, type PageDigest } from '../../proto/generated/upkeep.js';
 import { keysWithPrefix, sleep, UserError, type AppendFile } from '../../runtime/index.js';
 import { BlockSet, Primaries, RemoteScans, type ClusterAccess } from '../cut/index.js';
-import type { SnapshotInfo } from '../snapshots/index.js';
+import { createSnapshot, deleteSnapshot, type SnapshotInfo } from '../snapshots/index.js';
 import { Archive, fileOf, sealIndex, type Folder } from './archive.js';
 import { eachInParallel } from './parallel.js';
 import { Census, nameOfPage, pairsIn } from './saved-records.js';
@@ -127,7 +127,7 @@ async function discard(folder: Folder, run: number): Promise<void> {
 }
 
 /** Refuses a directory that is anything but empty or a backup of this cluster. */
-export async function openForBackup(folder: Folder, clusterId: string): Promise<Archive> {
+async function openForBackup(folder: Folder, clusterId: string): Promise<Archive> {
   const archive = await Archive.open(folder);
   if (archive.lastNumber === 0 && archive.strangers.length > 0)
     throw new UserError('the directory holds other files and no backup; give an empty one');
@@ -172,4 +172,26 @@ export async function backUp(
   }
   await folder.remove(fileOf(run, 'partial'));
   return { snapshot: snapshot.name, ...copy.report };
+}
+
+/**
+ * Backs up a snapshot that is taken for the purpose. One that was left over would keep deleted data for ever, so it is
+ * deleted however this ends: even if `interruption` rejects, which leaves the copy for the caller's exit to stop.
+ */
+export async function backUpNow(
+  access: ClusterAccess,
+  folder: Folder,
+  options: BackupOptions,
+  interruption: Promise<never>,
+): Promise<BackupReport> {
+  const { clock, log } = access.runtime;
+  await (await openForBackup(folder, options.clusterId)).close();
+  const snapshot = await createSnapshot(access, `backup-${new Date(clock.wallMs()).toISOString().replaceAll(':', '')}`);
+  try {
+    return await Promise.race([interruption, backUp(access, folder, snapshot, options)]);
+  } finally {
+    await deleteSnapshot(access, snapshot.name).catch(() =>
+      log.error({ snapshot: snapshot.name }, 'a snapshot is left over; delete it'),
+    );
+  }
 }

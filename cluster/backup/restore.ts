@@ -1,10 +1,11 @@
-import { MountClient, ROOT_INO, type FileSystem } from '../../client/index.js';
+import { MountClient, ROOT_INO } from '../../client/index.js';
 import { BlockClient } from '../../datastore/index.js';
-import { DOT_SLOTS, FsError, isFixed, S_IFDIR } from '../../metadata/index.js';
+import { FsError, S_IFDIR } from '../../metadata/index.js';
 import { UserError } from '../../runtime/index.js';
 import { Primaries, type ClusterAccess } from '../cut/index.js';
 import { Archive, damaged, fileOf, type Folder, type Run } from './archive.js';
 import { eachInParallel } from './parallel.js';
+import { checkRestorable, markOf, UNFINISHED_MARK } from './restore-mark.js';
 import { Census, SavedRecords } from './saved-records.js';
 import { TreeWriter } from './tree-writer.js';
 
@@ -13,6 +14,8 @@ const VERIFIED_AT_ONCE = 4;
 export interface RestoreOptions {
   /** The default is the snapshot that was backed up last. */
   readonly snapshot?: string;
+  /** Goes on with a restore of the same backup that did not finish. */
+  readonly resume?: boolean;
   /** Counts the blocks that are verified, and then the inodes that are made. */
   readonly progress?: (done: number, total: number) => void;
 }
@@ -74,21 +77,31 @@ export function verifyBackup(folder: Folder, { snapshot, progress }: RestoreOpti
   return reading(folder, snapshot, (archive, run) => verify(archive, run, progress));
 }
 
-/** Returns the names in `/`, which must all be empty directories of regions. */
-async function checkEmpty(fs: FileSystem): Promise<string[]> {
-  const list = async (ino: number): Promise<{ name: string; ino: number }[]> => {
-    const { handle } = await fs.open(ino);
-    return fs.readdir(handle, DOT_SLOTS, 1024).finally(() => fs.release(handle));
-  };
-  const top = await list(ROOT_INO);
-  for (const { ino } of top) {
-    if (!isFixed(ino) || (await list(ino)).length > 0)
-      throw new UserError('the cluster is not empty; a backup is restored only into one that has no files');
+async function checkTopNames({ topology }: ClusterAccess, records: SavedRecords, writer: TreeWriter): Promise<void> {
+  const fixed = topology.current.partitions.flatMap(({ directory }) => directory ?? []);
+  for await (const { name, type } of writer.entriesOf(await records.inode(ROOT_INO, 0))) {
+    const text = Buffer.from(name, 'latin1').toString();
+    if (type !== S_IFDIR && fixed.includes(text))
+      throw new UserError(`/${text} is a file in the backup, and a region's directory in this cluster`);
   }
-  return top.map(({ name }) => name);
 }
 
-/** Nothing is written until the whole backup has been verified, and the cluster found to be in reach and empty. */
+/** Partitions do not wait for each other, so the mark is durable before the first file, and the last before its removal. */
+async function writeMarked(client: MountClient, run: Run, writer: TreeWriter): Promise<void> {
+  try {
+    await client.fs.setxattr(ROOT_INO, UNFINISHED_MARK, markOf(run));
+    await client.flush();
+    await writer.write();
+    await client.flush();
+    await client.fs.removexattr(ROOT_INO, UNFINISHED_MARK);
+    await client.flush();
+  } catch (error) {
+    if (!(error instanceof FsError || error instanceof UserError)) throw error;
+    throw new UserError(`${error.message}; the cluster holds part of the backup, and --resume goes on from there`);
+  }
+}
+
+/** Nothing is written until the whole backup has been verified, and the cluster found to be in reach and fit for it. */
 export function restore(access: ClusterAccess, folder: Folder, options: RestoreOptions = {}): Promise<RestoreReport> {
   return reading(folder, options.snapshot, async (archive, run) => {
     const contents = await verify(archive, run, options.progress);
@@ -104,17 +117,16 @@ export function restore(access: ClusterAccess, folder: Folder, options: RestoreO
       const writer = new TreeWriter(client.fs, archive, records, (done) =>
         options.progress?.(contents.blocks + done, total),
       );
-      const regions = await checkEmpty(client.fs);
-      for await (const { name, type } of writer.entriesOf(await records.inode(ROOT_INO, 0))) {
-        if (type !== S_IFDIR && regions.includes(name))
-          throw new UserError(`/${name} is a file in the backup, and a region's directory in this cluster`);
-      }
-      await writer.write();
-      return { ...contents, inodes: writer.inodes, incomplete: writer.incomplete };
+      await checkRestorable(client.fs, run, options.resume ?? false);
+      await checkTopNames(access, records, writer);
+      await writeMarked(client, run, writer);
+      return { ...contents, inodes: writer.inodes, incomplete: [...writer.incomplete] };
     } catch (error) {
       throw error instanceof FsError ? new UserError(`cannot restore: ${error.message}`) : error;
     } finally {
-      await client.close().finally(() => blocks.close());
+      // All is durable by now, or else an error that says more is on its way.
+      await client.close().catch(() => undefined);
+      blocks.close();
     }
   });
 }

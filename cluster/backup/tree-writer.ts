@@ -1,11 +1,22 @@
 import { LRUCache } from 'lru-cache';
-import { ROOT_INO, type FileSystem } from '../../client/index.js';
-import { FsError, isDirectory, isInline, isRegular, S_IFDIR, S_IFLNK, S_IFMT } from '../../metadata/index.js';
+import { ROOT_INO, type Attributes, type FileSystem } from '../../client/index.js';
+import {
+  DEFAULT_ACL,
+  FsError,
+  isDirectory,
+  isInline,
+  isRegular,
+  S_IFDIR,
+  S_IFLNK,
+  S_IFMT,
+  S_ISGID,
+} from '../../metadata/index.js';
 import { keys } from '../../metadata/upkeep/index.js';
-import { Chunk, Entry, Xattrs, type Extent } from '../../proto/generated/namespace.js';
+import { Chunk, Entry, Xattrs, type Extent, type Inode } from '../../proto/generated/namespace.js';
 import { keysWithPrefix, UserError } from '../../runtime/index.js';
 import { damaged, type Archive } from './archive.js';
 import { eachInParallel } from './parallel.js';
+import { UNFINISHED_MARK } from './restore-mark.js';
 import type { Saved, SavedRecords } from './saved-records.js';
 
 const FILES_AT_ONCE = 16;
@@ -16,13 +27,21 @@ const MAX_INCOMPLETE_LISTED = 100;
 interface Made extends Saved {
   readonly ino: number;
   readonly path: string;
+  /** It was in the cluster already: a fixed directory, or the work of a restore that was interrupted. */
+  readonly existed: boolean;
+}
+
+/** `finish` sets the time last, so an inode that has it has all else. */
+function isFinished(there: Attributes, { mode, uid, gid, size, mtime }: Inode): boolean {
+  const isAlike = there.mode === mode && there.uid === uid && there.gid === gid && there.size === size;
+  return isAlike && there.mtime.seconds === mtime.seconds && there.mtime.nanos === mtime.nanos;
 }
 
 /** Makes a backed-up tree again, through the calls that any mount makes. Placement follows the new cluster's rules. */
 export class TreeWriter {
   inodes = 0;
   /** Files with bytes that had been reported lost before the snapshot. They get holes there. */
-  readonly incomplete: string[] = [];
+  readonly incomplete = new Set<string>();
   /** Files with names still to come. */
   private readonly linked = new Map<number, { made: Promise<Made>; namesLeft: number }>();
   private readonly blocks = new LRUCache<string, Buffer>({
@@ -38,9 +57,10 @@ export class TreeWriter {
   ) {}
 
   async write(): Promise<void> {
-    const pending: Made[] = [{ ...(await this.records.inode(ROOT_INO, 0)), ino: ROOT_INO, path: '' }];
+    const pending: Made[] = [{ ...(await this.records.inode(ROOT_INO, 0)), ino: ROOT_INO, path: '', existed: true }];
     for (let directory; (directory = pending.pop());) {
       const parent = directory;
+      if (parent.existed) await this.at(parent.path || '/', () => this.stopInheritance(parent));
       await eachInParallel(this.entriesOf(parent), FILES_AT_ONCE, (entry) =>
         this.at(`${parent.path}/${entry.name}`, async () => {
           if (entry.type === S_IFDIR) pending.push(await this.makeDirectory(parent, entry));
@@ -62,9 +82,7 @@ export class TreeWriter {
       await work();
     } catch (error) {
       if (!(error instanceof FsError)) throw error;
-      throw new UserError(
-        `cannot restore ${textOf(path)} (${error.message}); the cluster now holds part of the backup`,
-      );
+      throw new UserError(`cannot restore ${textOf(path)} (${error.message})`);
     }
   }
 
@@ -74,46 +92,92 @@ export class TreeWriter {
     // Until it is finished, nobody else gets in, and no half-written program runs with privileges.
     const spec = { mode: (mode & S_IFMT) | 0o700, umask: 0, uid, gid, rdev, target };
     const { attributes } = await this.fs.make(parent.ino, name, spec);
-    return { ...saved, ino: attributes.ino, path: `${parent.path}/${name}` };
+    return { ...saved, ino: attributes.ino, path: `${parent.path}/${name}`, existed: false };
   }
 
-  /** The regions' own directories are there already. */
+  private async stopInheritance({ ino }: Made): Promise<void> {
+    const { fs } = this;
+    const { mode } = await fs.getattr(ino);
+    if (mode & S_ISGID) await fs.setattr(ino, { mode: mode & ~S_ISGID });
+    if (await fs.getxattr(ino, DEFAULT_ACL)) await fs.removexattr(ino, DEFAULT_ACL);
+  }
+
+  private async find(parent: Made, { name }: Entry): Promise<Attributes | undefined> {
+    return parent.existed ? (await this.fs.lookup(parent.ino, name)).attributes : undefined;
+  }
+
+  private async adopt(parent: Made, { name, ino, home }: Entry, there: Attributes): Promise<Made> {
+    return { ...(await this.records.inode(ino, home)), ino: there.ino, path: `${parent.path}/${name}`, existed: true };
+  }
+
   private async makeDirectory(parent: Made, entry: Entry): Promise<Made> {
-    const there = parent.ino === ROOT_INO ? (await this.fs.lookup(ROOT_INO, entry.name)).attributes : undefined;
-    if (!there) return this.make(parent, entry);
-    return { ...(await this.records.inode(entry.ino, entry.home)), ino: there.ino, path: `/${entry.name}` };
+    const there = await this.find(parent, entry);
+    return there && (there.mode & S_IFMT) === S_IFDIR ? this.adopt(parent, entry, there) : this.make(parent, entry);
   }
 
   private async makeName(parent: Made, entry: Entry): Promise<void> {
     const { nlink } = (await this.records.inode(entry.ino, entry.home)).inode;
+    const there = await this.find(parent, entry);
     const earlier = this.linked.get(entry.ino);
     if (earlier) {
       if (--earlier.namesLeft === 0) this.linked.delete(entry.ino);
-      await this.fs.link((await earlier.made).ino, parent.ino, entry.name);
+      const { ino } = await earlier.made;
+      if (there?.ino === ino) return;
+      if (there) await this.fs.unlink(parent.ino, entry.name);
+      await this.fs.link(ino, parent.ino, entry.name);
       return;
     }
-    const made = this.make(parent, entry);
+    const made = there ? this.keepOrRemake(parent, entry, there) : this.make(parent, entry);
     if (nlink > 1) this.linked.set(entry.ino, { made, namesLeft: nlink - 1 });
     const file = await made;
+    if (file.existed) return this.progress(++this.inodes);
     if (isRegular(file.inode) && file.inode.size > 0) await this.writeData(file);
     await this.finish(file);
   }
 
-  private async writeData({ ino, inode, partition, path }: Made): Promise<void> {
+  private async keepOrRemake(parent: Made, entry: Entry, there: Attributes): Promise<Made> {
+    const file = await this.adopt(parent, entry, there);
+    if (isFinished(there, file.inode) && (!isRegular(file.inode) || (await this.hasData(file)))) return file;
+    await this.fs.unlink(parent.ino, entry.name);
+    return this.make(parent, entry);
+  }
+
+  private async writeData(file: Made): Promise<void> {
     const { fs } = this;
-    const { handle } = await fs.open(ino);
+    const { handle } = await fs.open(file.ino);
     try {
-      let isIncomplete = false;
-      for await (const [, value] of this.records.range(partition, keysWithPrefix(keys.chunksOf(inode.ino)))) {
-        for (const extent of Chunk.decode(value).extents) {
-          if (extent.block || isInline(extent)) await fs.write(handle, extent.offset, await this.bytesOf(extent));
-          else isIncomplete = true;
-        }
-      }
-      await fs.setattr(ino, { size: inode.size }, handle);
-      if (isIncomplete && this.incomplete.length < MAX_INCOMPLETE_LISTED) this.incomplete.push(textOf(path));
+      for await (const extent of this.extentsOf(file))
+        await fs.write(handle, extent.offset, await this.bytesOf(extent));
+      await fs.setattr(file.ino, { size: file.inode.size }, handle);
     } finally {
       await fs.release(handle);
+    }
+  }
+
+  /** A restore that filled the cluster up can leave a finished file whose bytes were never stored. */
+  private async hasData(file: Made): Promise<boolean> {
+    const { fs } = this;
+    const { handle } = await fs.open(file.ino);
+    try {
+      for await (const extent of this.extentsOf(file)) {
+        const { parts } = await fs.read(handle, extent.offset, extent.length);
+        if (!Buffer.concat(parts).equals(await this.bytesOf(extent))) return false;
+      }
+      return true;
+    } catch (error) {
+      if (error instanceof FsError) return false;
+      throw error;
+    } finally {
+      await fs.release(handle);
+    }
+  }
+
+  private async *extentsOf({ inode, partition, path }: Made): AsyncGenerator<Extent> {
+    for await (const [, value] of this.records.range(partition, keysWithPrefix(keys.chunksOf(inode.ino)))) {
+      for (const extent of Chunk.decode(value).extents) {
+        if (extent.block || isInline(extent)) yield extent;
+        else if (this.incomplete.size < MAX_INCOMPLETE_LISTED) this.incomplete.add(textOf(path));
+      }
     }
   }
 
@@ -131,7 +195,9 @@ export class TreeWriter {
     const { uid, gid, mode, atime, mtime } = inode;
     if (isDirectory(inode)) await fs.setattr(ino, { uid, gid });
     const xattrs = inode.xattrFlags === 0 ? undefined : await this.records.get(partition, keys.xattrsKey(inode.ino));
-    for (const { name, value } of xattrs ? Xattrs.decode(xattrs).all : []) await fs.setxattr(ino, name, value);
+    for (const { name, value } of xattrs ? Xattrs.decode(xattrs).all : []) {
+      if (name !== UNFINISHED_MARK) await fs.setxattr(ino, name, value);
+    }
     await fs.setattr(ino, { mode: (mode & S_IFMT) === S_IFLNK ? undefined : mode, atime, mtime });
     this.progress(++this.inodes);
   }
