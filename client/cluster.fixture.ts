@@ -138,10 +138,9 @@ export class TestCluster {
     const runtime = this.sim.spawn(name, { region });
     const topology = new LiveTopology(this.topology);
     await BlockServer.start({ runtime, topology, ...this.options.blockServer });
-    const blocks = new BlockClient({ runtime, topology, region });
     this.servers.set(
       name,
-      await MetadataServer.start({ runtime, topology, blocks, protocol: this.options.protocol ?? 'primcast' }),
+      await MetadataServer.start({ runtime, topology, protocol: this.options.protocol ?? 'primcast' }),
     );
   }
 

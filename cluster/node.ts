@@ -1,6 +1,6 @@
 // What runs on a node. It does no I/O of its own, so the simulator runs it too.
 import type { Protocol } from '../multicast/member.js';
-import { BlockClient, BlockServer, type BlockServerOptions } from '../datastore/index.js';
+import { BlockServer, type BlockServerOptions } from '../datastore/index.js';
 import { MetadataServer, type MetadataServerOptions } from '../metadata/index.js';
 import { invariant, serve, type Listener, type LiveTopology, type NodeRuntime } from '../runtime/index.js';
 import { Collector } from './gc/index.js';
@@ -28,7 +28,6 @@ export class ClusterNode {
   private constructor(
     private readonly options: NodeOptions,
     readonly blockServer: BlockServer,
-    readonly blocks: BlockClient,
     readonly metadata: MetadataServer,
     readonly membership: NodeMembership,
   ) {
@@ -44,15 +43,13 @@ export class ClusterNode {
 
   static async start(options: NodeOptions): Promise<ClusterNode> {
     const { runtime, topology, protocol } = options;
-    const region = topology.regionOf(runtime.node);
-    invariant(region !== undefined, 'a node is in its own topology');
+    invariant(topology.regionOf(runtime.node) !== undefined, 'a node is in its own topology');
     const membership = await NodeMembership.open(runtime, topology);
-    const blocks = new BlockClient({ runtime, topology, region });
     const [blockServer, metadata] = await Promise.all([
       BlockServer.start({ ...options.blocks, runtime, topology }),
       MetadataServer.start({ ...options.metadata, runtime, topology, protocol }),
     ]);
-    return new ClusterNode(options, blockServer, blocks, metadata, membership);
+    return new ClusterNode(options, blockServer, metadata, membership);
   }
 
   status(): NodeStatus {
@@ -77,7 +74,6 @@ export class ClusterNode {
     this.collector.stop();
     this.placer?.stop();
     await this.metadata.stop();
-    this.blocks.close();
     await this.blockServer.stop();
   }
 }

@@ -7,8 +7,6 @@ import { kubernetesFiles, type KubernetesOptions } from './kubernetes.js';
 import { ARCHIVE, packProduct } from './pack.js';
 import { systemdFiles } from './systemd.js';
 
-export { authorityFolder, bundleFor, requireEmpty, writeFiles } from './bundle.js';
-
 export const TARGETS = ['systemd', 'compose', 'kubernetes'] as const;
 export type Target = (typeof TARGETS)[number];
 export type DeployOptions = KubernetesOptions;

@@ -2,6 +2,5 @@
 export { addNode } from './addition.js';
 export { MembershipFollower } from './follower.js';
 export { NodeMembership } from './node.js';
-export type { Addition } from './plan.js';
 export { changesIn } from './record.js';
-export { removeNode, type RemovalOptions, type RemovalStage } from './removal.js';
+export { removeNode, type RemovalStage } from './removal.js';

@@ -1,6 +1,7 @@
 import { ObstacleError } from '../../metadata/index.js';
 import type { Timer } from '../../runtime/index.js';
-import { withFinder, type Access, type Finder } from './finder.js';
+import type { ClusterAccess } from '../cut/index.js';
+import { withFinder, type Finder } from './finder.js';
 import { suggestWith, type Suggestion } from './suggest.js';
 
 /** A move is made only when this many rounds in a row have suggested it. */
@@ -27,7 +28,7 @@ export class AutoPlacer {
   private moved: Moved[] = [];
 
   constructor(
-    private readonly access: Access,
+    private readonly access: ClusterAccess,
     private readonly everyMs: number,
     private readonly isInCharge: () => boolean,
   ) {

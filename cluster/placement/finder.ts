@@ -10,20 +10,14 @@ import {
 } from '../../metadata/index.js';
 import type { Sighting } from '../../proto/generated/moves.js';
 import type { Facts, Query } from '../../proto/generated/session.js';
-import { RpcClient, sleep, type LiveTopology, type Runtime } from '../../runtime/index.js';
+import { RpcClient, sleep } from '../../runtime/index.js';
+import type { ClusterAccess } from '../cut/index.js';
 
 const PEEK_TIMEOUT_MS = 2000;
 /** An inode that is still being redirected after this many hops is between two partitions. */
 const MAX_HOPS = 6;
 const TRIES_IN_TRANSIT = 20;
 const TRANSIT_MS = 100;
-
-export interface Access {
-  readonly runtime: Runtime;
-  readonly topology: LiveTopology;
-  /** Where the caller is. */
-  readonly region: string;
-}
 
 export interface Found extends Sighting {
   readonly bindings: number;
@@ -37,7 +31,7 @@ export class Finder {
   readonly primaries: Primaries;
   private readonly replicas: ReplicaCaller;
 
-  constructor(private readonly access: Access) {
+  constructor(private readonly access: ClusterAccess) {
     this.primaries = new Primaries(access.runtime, access.topology);
     this.replicas = new RpcClient(access.runtime, REPLICA_SERVICE);
   }
@@ -95,7 +89,7 @@ export class Finder {
   }
 }
 
-export async function withFinder<T>(access: Access, work: (finder: Finder) => Promise<T>): Promise<T> {
+export async function withFinder<T>(access: ClusterAccess, work: (finder: Finder) => Promise<T>): Promise<T> {
   const finder = new Finder(access);
   try {
     return await work(finder);

@@ -1,4 +1,4 @@
+// Moving subtrees between partitions: on request, on the planner's advice, or by itself.
 export { AutoPlacer } from './auto-placer.js';
-export type { Access } from './finder.js';
-export { partitionNamed, place, unpin, type Placed, type PlaceOptions } from './place.js';
+export { place, unpin, type Placed } from './place.js';
 export { suggest, type Suggestion, type Suggestions } from './suggest.js';

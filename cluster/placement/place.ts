@@ -1,13 +1,14 @@
 import { birthplaceOf, isFixed, ObstacleError, partitionOf } from '../../metadata/index.js';
 import { UserError, type Topology } from '../../runtime/index.js';
+import type { ClusterAccess } from '../cut/index.js';
 import { quoted, suggestion } from '../file/spelling.js';
-import { withFinder, type Access, type Finder, type Found } from './finder.js';
+import { withFinder, type Finder, type Found } from './finder.js';
 import { Watch, type WatchOptions } from './watch.js';
 
 const GIVE_UP_MS = 60_000;
 const BIND_TRIES = 20;
 
-export interface PlaceOptions extends Partial<WatchOptions> {
+interface PlaceOptions extends Partial<WatchOptions> {
   /** Where the inode is thought to be. */
   readonly guess?: number;
 }
@@ -58,7 +59,7 @@ async function pin(finder: Finder, ino: number, to: number, guess: number): Prom
 
 /** Pins an inode to a partition, and resolves once it and all below it are there. Rejects with `UserError`. */
 export async function place(
-  access: Access,
+  access: ClusterAccess,
   ino: number,
   partition: string,
   options: PlaceOptions = {},
@@ -78,7 +79,7 @@ export async function place(
 }
 
 /** It stays where it is, until a rename, a move of the tree around it or the planner says otherwise. */
-export function unpin(access: Access, ino: number, guess = birthplaceOf(ino)): Promise<{ wasPinned: boolean }> {
+export function unpin(access: ClusterAccess, ino: number, guess = birthplaceOf(ino)): Promise<{ wasPinned: boolean }> {
   return withFinder(access, async (finder) => {
     for (let tries = 0; tries < BIND_TRIES; tries++) {
       const { home, pin: pinned } = await existing(finder, ino, guess);

@@ -1,6 +1,7 @@
 import { isFixed, ObstacleError, partitionOf } from '../../metadata/index.js';
 import type { UsageReport } from '../../proto/generated/moves.js';
-import { withFinder, type Access, type Finder, type Found } from './finder.js';
+import type { ClusterAccess } from '../cut/index.js';
+import { withFinder, type Finder, type Found } from './finder.js';
 import { plan, type PlannedMove } from './planner.js';
 
 const MAX_DEPTH = 2048;
@@ -32,7 +33,11 @@ async function nameIn(finder: Finder, parent: Found, ino: number): Promise<strin
 }
 
 /** Undefined if it is gone, or if it or a directory above it is pinned, which the reports need not show. */
-async function unpinnedPath({ topology }: Access, finder: Finder, move: PlannedMove): Promise<string | undefined> {
+async function unpinnedPath(
+  { topology }: ClusterAccess,
+  finder: Finder,
+  move: PlannedMove,
+): Promise<string | undefined> {
   const names: string[] = [];
   let at = await finder.find(move.ino, move.from);
   while (at && at.pin === undefined && names.length < MAX_DEPTH) {
@@ -49,7 +54,7 @@ async function unpinnedPath({ topology }: Access, finder: Finder, move: PlannedM
 }
 
 export async function suggestWith(
-  access: Access,
+  access: ClusterAccess,
   finder: Finder,
   isAllowed?: (move: PlannedMove) => boolean,
 ): Promise<Suggestions> {
@@ -72,6 +77,6 @@ export async function suggestWith(
 }
 
 /** The moves that would have saved wide-area trips lately. */
-export function suggest(access: Access): Promise<Suggestions> {
+export function suggest(access: ClusterAccess): Promise<Suggestions> {
   return withFinder(access, (finder) => suggestWith(access, finder));
 }

@@ -1,7 +1,8 @@
 import { ObstacleError, S_IFDIR } from '../../metadata/index.js';
 import type { Facts } from '../../proto/generated/session.js';
 import { Signal, sleep, UserError } from '../../runtime/index.js';
-import type { Access, Finder, Found } from './finder.js';
+import type { ClusterAccess } from '../cut/index.js';
+import type { Finder, Found } from './finder.js';
 
 const DIRECTORIES_AT_ONCE = 32;
 const FIRST_POLL_MS = 25;
@@ -33,7 +34,7 @@ export class Watch {
   private blockedSinceMs: number | undefined;
 
   constructor(
-    private readonly access: Access,
+    private readonly access: ClusterAccess,
     private readonly finder: Finder,
     private readonly to: number,
     private readonly options: WatchOptions,

@@ -1,5 +1,6 @@
 // An operator places and unpins whatever the callers are using, while the faults strike.
-import { place, unpin, type Access } from '../../cluster/placement/index.js';
+import type { ClusterAccess } from '../../cluster/cut/index.js';
+import { place, unpin } from '../../cluster/placement/index.js';
 import { birthplaceOf, isDirectory, isFixed } from '../../metadata/index.js';
 import * as keys from '../../metadata/state/keys.js';
 import { Entry, type Inode } from '../../proto/generated/namespace.js';
@@ -19,7 +20,7 @@ interface Census {
   readonly forwards: { ino: number; from: number }[];
 }
 
-function operator(world: World, name: string): Access {
+function operator(world: World, name: string): ClusterAccess {
   const region = world.cluster.topology.regions[0] as string;
   return { ...world.cluster.spawn(name, region, 'admin'), region };
 }
