@@ -33,6 +33,13 @@ export function regionName(text: string): string {
   return name(text);
 }
 
+export function regionList(text: string): string[] {
+  const regions = text.split(',').map((each) => regionName(each.trim()));
+  if (new Set(regions).size < regions.length) throw new InvalidArgumentError('Name each region once.');
+  if (regions.includes('mount')) throw new InvalidArgumentError('The names mount-1, mount-2 and so on are taken.');
+  return regions;
+}
+
 export function nodePlace(text: string): NodeSpec {
   const match = /^([^@=]*)@([^@=]*)=(.*)$/.exec(text);
   if (!match) throw new InvalidArgumentError('Write NAME@REGION=HOST:PORT, as in eu-1@eu=eu-1.example.com:7400.');
@@ -104,7 +111,7 @@ export function addLogOptions(command: Command): Command {
 /** The arguments that give another process the same settings. */
 export function mountArguments(settings: MountSettings): string[] {
   return [
-    `--consistency=${settings.consistency}`,
+    settings.consistency !== 'linearizable' && `--consistency=${settings.consistency}`,
     settings.sync && '--sync',
     !settings.cache && '--no-cache',
     settings.driver && `--driver=${settings.driver}`,

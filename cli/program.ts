@@ -8,7 +8,7 @@ import { tell } from './output.js';
 const COMMANDS: Record<string, string> = {
   dev: 'run a whole cluster on this machine',
   init: 'write a cluster file and its certificates',
-  serve: 'run one node',
+  serve: 'run one node, or a FLAIR switch',
   mount: 'mount the file system',
   umount: 'make everything durable, then unmount',
   status: 'show nodes, partitions and mounts; exit 1 unless all is healthy',

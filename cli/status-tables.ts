@@ -1,4 +1,10 @@
-import type { ClusterReport, MountReport, NodeReport, PartitionReport } from '../cluster/monitoring/survey.js';
+import type {
+  ClusterReport,
+  MountReport,
+  NodeReport,
+  PartitionReport,
+  SwitchReport,
+} from '../cluster/monitoring/survey.js';
 import { formatBytes, printable, table } from './output.js';
 
 const UNKNOWN = '-';
@@ -36,6 +42,20 @@ export function nodeTable(nodes: readonly NodeReport[]): string {
   ]);
 }
 
+export function switchTable(switches: readonly SwitchReport[]): string {
+  const rows = switches.map(({ name, region, address, state, uptimeMs, serving, reads, followerReplies }) => [
+    name,
+    region,
+    address,
+    state,
+    uptimeMs === undefined ? UNKNOWN : age(uptimeMs),
+    serving === undefined ? UNKNOWN : serving.join(', ') || 'none',
+    reads ?? UNKNOWN,
+    followerReplies ?? UNKNOWN,
+  ]);
+  return table([['SWITCH', 'REGION', 'ADDRESS', 'STATE', 'UPTIME', 'SERVES', 'READS', 'BY FOLLOWERS'], ...rows]);
+}
+
 /** As in "2 in eu, 1 in us (silent)". */
 function mountSummary(mounts: readonly MountReport[]): string {
   const kinds = mounts.map(({ region, connected }) => (connected ? region : `${region} (silent)`)).sort();
@@ -55,7 +75,8 @@ function partitionTable(partitions: readonly PartitionReport[], mounts: readonly
   return table([['PARTITION', 'PRIMARY', 'REPLICAS', 'LAG', 'INODES', 'MOUNTS'], ...rows]);
 }
 
-export function clusterTables({ nodes, partitions, mounts, problems, healthy }: ClusterReport): string {
+export function clusterTables({ nodes, switches, partitions, mounts, problems, healthy }: ClusterReport): string {
   const verdict = healthy ? 'healthy' : ['NOT HEALTHY', ...problems.map((each) => `  ${printable(each)}`)].join('\n');
-  return [nodeTable(nodes), partitionTable(partitions, mounts), verdict].join('\n\n');
+  const ofSwitches = switches.length > 0 ? [switchTable(switches)] : [];
+  return [nodeTable(nodes), ...ofSwitches, partitionTable(partitions, mounts), verdict].join('\n\n');
 }

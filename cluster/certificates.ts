@@ -1,7 +1,7 @@
 // A cluster's certificate authority, kept in one folder.
 import { createPrivateKey, randomBytes, X509Certificate } from 'node:crypto';
 import { existsSync, readFileSync } from 'node:fs';
-import { mkdir, open, rename, rm } from 'node:fs/promises';
+import { mkdir, open, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
@@ -13,6 +13,8 @@ import {
   type CredentialFiles,
 } from '../runtime/real/certificate-format.js';
 import type { KeyAndCertificate, Terms } from './certificates-signing.js';
+import type { ClusterFile } from './file/index.js';
+import { replaceFile } from './host-files.js';
 
 const AUTHORITY = 'authority.crt';
 const AUTHORITY_KEY = 'authority.key';
@@ -73,11 +75,11 @@ export async function createAuthority(folder: string, options: { clusterId: stri
     if (existsSync(join(folder, AUTHORITY))) throw new UserError(`${folder} already has a certificate authority`);
     const { signAuthority } = await import('./certificates-signing.js');
     const { key, certificate } = await signAuthority(options.clusterId, terms);
-    await replaceFile(join(folder, AUTHORITY_KEY), key, 0o600);
-    await replaceFile(join(folder, REVOKED), formatRevocations([]), 0o644);
-    await writeIssued(folder, []);
+    replaceFile(join(folder, AUTHORITY_KEY), key, 0o600);
+    replaceFile(join(folder, REVOKED), formatRevocations([]));
+    writeIssued(folder, []);
     // Last, since it is what says that the authority exists.
-    await replaceFile(join(folder, AUTHORITY), certificate, 0o644);
+    replaceFile(join(folder, AUTHORITY), certificate);
   });
 }
 
@@ -97,11 +99,20 @@ export async function issueCertificate(
   const serial = terms.serialNumber;
   await exclusively(folder, async () => {
     // Recorded first, so that no certificate exists that cannot be revoked by name.
-    await writeIssued(folder, [...readIssued(folder), { ...holder, serial, expires: terms.notAfter.toISOString() }]);
-    await replaceFile(files.key, key, 0o600);
-    await replaceFile(files.certificate, certificate, 0o644);
+    writeIssued(folder, [...readIssued(folder), { ...holder, serial, expires: terms.notAfter.toISOString() }]);
+    replaceFile(files.key, key, 0o600);
+    replaceFile(files.certificate, certificate);
   });
   return { files, serial, expires: terms.notAfter };
+}
+
+/** A new authority, and certificates for the nodes and switches, for a mount in each region and for an administrator. */
+export async function certifyCluster(folder: string, { id, topology, switches }: ClusterFile): Promise<void> {
+  await createAuthority(folder, { clusterId: id });
+  for (const { name, region } of [...topology.nodes, ...switches])
+    await issueCertificate(folder, { role: 'node', name, region });
+  for (const region of topology.regions) await issueCertificate(folder, { role: 'mount', name: region, region });
+  await issueCertificate(folder, { role: 'admin', name: 'admin', region: topology.regions[0]! });
 }
 
 /** Revokes one certificate, or all that a holder was ever issued. Each host learns of it from its copy of the list. */
@@ -120,7 +131,7 @@ export function revokeCertificates(
       const text = JSON.stringify('serial' in which ? which.serial : which.name);
       throw new UserError(`no certificate has been issued ${what} ${text}`);
     }
-    await replaceFile(join(folder, REVOKED), formatRevocations(new Set([...readRevoked(folder), ...serials])), 0o644);
+    replaceFile(join(folder, REVOKED), formatRevocations(new Set([...readRevoked(folder), ...serials])));
     return serials;
   });
 }
@@ -191,23 +202,9 @@ function readIssued(folder: string): Issued[] {
   throw new UserError(`${path} has format ${version}, and this version of MeridianFS reads ${FORMAT_VERSION}`);
 }
 
-function writeIssued(folder: string, certificates: Issued[]): Promise<void> {
+function writeIssued(folder: string, certificates: Issued[]): void {
   const text = JSON.stringify({ version: FORMAT_VERSION, certificates }, undefined, 2);
-  return replaceFile(join(folder, ISSUED), `${text}\n`, 0o644);
-}
-
-/** Atomic, because running processes read these files. */
-async function replaceFile(path: string, text: string, mode: number): Promise<void> {
-  const draft = `${path}.new`;
-  await rm(draft, { force: true });
-  const file = await open(draft, 'wx', mode);
-  try {
-    await file.writeFile(text);
-    await file.sync();
-  } finally {
-    await file.close();
-  }
-  await rename(draft, path);
+  replaceFile(join(folder, ISSUED), `${text}\n`);
 }
 
 /** Two commands at once must not lose each other's revocation. */

@@ -1,7 +1,7 @@
 // The two things that we ask of the host's own file system beyond what node:fs gives.
 import { spawnSync } from 'node:child_process';
-import { closeSync, fsyncSync, openSync, renameSync, writeFileSync } from 'node:fs';
-import { dirname } from 'node:path';
+import { closeSync, fsyncSync, openSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
 import { UserError } from '../runtime/errors.js';
 
 const LOCK_IS_HELD = 1;
@@ -36,9 +36,16 @@ export const UNFINISHED_SUFFIX = '.new';
 /** After a crash the file has its old contents or its new ones. */
 export function replaceFile(path: string, contents: string, mode = 0o644): void {
   const unfinished = path + UNFINISHED_SUFFIX;
-  writeFileSync(unfinished, contents, { mode });
+  // One that a crash left behind would keep its own mode.
+  rmSync(unfinished, { force: true });
+  writeFileSync(unfinished, contents, { mode, flag: 'wx' });
   syncPath(unfinished);
   renameSync(unfinished, path);
   syncPath(dirname(path));
-  syncPath(dirname(dirname(path)));
+  try {
+    // The folder may be new too. One that we may not list, as /home often is, was not made by us.
+    syncPath(dirname(dirname(resolve(path))));
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== 'EACCES') throw error;
+  }
 }

@@ -29,6 +29,7 @@ describe('with no cluster', () => {
     ['meridianfs dev d --regions eu,global', 2, /"global" is the partition that holds \//],
     ['meridianfs dev d --mount m@mars', 2, /names no region; the regions are eu, us, ap/],
     ['meridianfs dev d --rule /home=ue', 2, /names no partition/],
+    ['meridianfs dev d --lease 10ms', 2, /^lease: "10ms" is not a time from 1s to 10min/],
     ['meridianfs dev d --mount .', 2, /would cover .*cluster.yaml/],
     ['meridianfs dev d --mount wrong.yaml', 1, /is not a directory/],
     ['meridianfs init d --node a@eu=h.example:1 b@eu=h.example:1', 2, /^address "h.example:1" appears twice$/],
@@ -42,6 +43,12 @@ describe('with no cluster', () => {
     writeFileSync(`${folder}/wrong.yaml`, 'format: 1\nregoins: [eu]\n');
     await refused(folder, script, exitCode, message);
   });
+});
+
+test('an ordinary user can write a cluster into a folder whose parent may not be listed', async () => {
+  const script = `mkdir -p home/ana; chmod 311 home
+    unshare --map-user=1000 "$NODE" "$MERIDIANFS" init home/ana --node a@eu=a.example:1; ls home/ana`;
+  expect(await sh(script, { cwd: scratch(), env: { NODE: process.execPath } })).toMatch(/^cluster.yaml$/m);
 });
 
 describe('with a cluster', () => {

@@ -34,11 +34,29 @@ test('mounts read fresh data through the switch, without it once it is killed, a
   await untilSwitchServes();
 });
 
+test('the switch has a row in status and metrics, and the cluster is not healthy without it', async () => {
+  await untilSwitchServes();
+  const row = /^switch-eu +eu +127.0.0.1:\d+ +up +\w+ +(global, )?eu +[1-9]/m;
+  await until('status shows it serving', async () => row.test((await cli('status', cluster.file)).stdout));
+  expect(succeeded(await cli('status', cluster.file, '--node=switch-eu'))).toMatch(/^SWITCH .*\nswitch-eu .* up /);
+  const metrics = await fetch(`http://${ClusterFile.read(cluster.file).switches[0].metrics}/metrics`);
+  expect(await metrics.text()).toMatch(/^meridianfs_switch_reads_total\{.*node="switch-eu".*\} [1-9]/m);
+  await cluster.kill('switch-eu');
+  expect(await cli('status', cluster.file)).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining('switch-eu is down'),
+  });
+  expect((await cli('status', cluster.file, '--node=switch-eu')).code).toBe(1);
+});
+
 // The hosts are examples, and nothing here dials them.
 test('a switch is deployed with its own key, and no data directory', async () => {
   const nodes = [1, 2, 3].map((n) => `eu-${n}@eu=eu-${n}.example:7400`);
-  succeeded(await cli('init', cluster.path('site'), '--switch=eu=switch.example:7410', '--node', ...nodes));
+  succeeded(
+    await cli('init', cluster.path('site'), '--switch=eu=eu-1.example:7410', '--metrics-port=9464', '--node', ...nodes),
+  );
   const site = ClusterFile.read(cluster.path('site/cluster.yaml'));
+  expect(site.switchNamed('switch-eu').metrics).toBe('eu-1.example:9465');
   const [systemd, compose, kubernetes] = ['systemd', 'compose', 'kubernetes'].map((target) => {
     const files = deploymentFiles(target, site, { image: 'meridianfs:1', namespace: 'fs', storage: '1Gi' });
     return Object.fromEntries(files.map(({ path, contents }) => [path, contents]));
@@ -52,5 +70,6 @@ test('a switch is deployed with its own key, and no data directory', async () =>
   const [secret, , deployment] = parseAllDocuments(kubernetes['manifests/switch-eu.yaml']).map((each) => each.toJS());
   new Deployment(deployment).validate();
   expect(secret.stringData['cluster.yaml']).toContain('switch: meridianfs-switch-eu.fs.svc:7410');
+  expect(secret.stringData['cluster.yaml']).toContain('switchMetrics: 0.0.0.0:9464');
   expect(kubernetes['manifests/node-eu-1.yaml']).toContain('switch: meridianfs-switch-eu.fs.svc:7410');
 });

@@ -4,6 +4,8 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { reservePorts } from '../cluster/dev/ports.js';
 import { ClusterFile } from '../cluster/file/index.js';
+import { switchMetrics } from '../cluster/monitoring/switch-metrics.js';
+import { SwitchCounters } from '../metadata/flair/pipeline.js';
 import { sharedCluster } from './cluster.fixture.js';
 import { cli, isAlive, PROJECT, signal, until } from './process.fixture.js';
 import { mountsUnder } from './scratch.fixture.js';
@@ -35,7 +37,7 @@ test('status shows a table, and exits with 0 when all is healthy', async () => {
   expect(code).toBe(0);
 });
 
-test('promtool passes the metrics of nodes and mounts, and they have all that the alerts and the docs name', async () => {
+test('promtool passes the metrics of nodes, mounts and switches, and they have all that the alerts and the docs name', async () => {
   const ports = await reservePorts(1);
   const address = `127.0.0.1:${ports.first}`;
   const mount = await cluster.mount('watched', '--metrics', address);
@@ -47,6 +49,7 @@ test('promtool passes the metrics of nodes and mounts, and they have all that th
   expect((await mount.stop()).code).toBe(0);
   ports.release();
 
+  texts.push(await switchMetrics({ ...new SwitchCounters(), uptimeMs: 0, serving: [] }, {}));
   for (const text of texts)
     await cluster.sh('echo "$TEXT" | promtool check metrics', { env: { TEXT: text.trimEnd() } });
   expect(texts[0]).toMatch(/^meridianfs_replica_position\{.*partition="eu".*\} [1-9]/m);
@@ -128,6 +131,9 @@ test('when dev is killed, its mounts flush, and no process or mount is left behi
 test('dev reports a mount that was killed, and clears its mount point when it stops', async () => {
   await cluster.kill('mount-1');
   await until('dev has reported it', () => cluster.dev.stderr.includes('mount-1 was killed by SIGKILL'));
+  expect(cluster.dev.stderr).toMatch(
+    /to bring it back: meridianfs umount (\S+); meridianfs mount \S+ \1 --region=eu\n/,
+  );
   await cluster.stop();
   expect(await mountsUnder(cluster.root)).toEqual([]);
 });

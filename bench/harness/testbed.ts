@@ -4,6 +4,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { MountStats } from '../../client/index.js';
 import { unmountPath } from '../../client/fuse/mount-point.js';
+import { certifyCluster } from '../../cluster/certificates.js';
 import { Child } from '../../cluster/child.js';
 import { callMount } from '../../cluster/control/channel.js';
 import { locate, mountHolding } from '../../cluster/control/mount-table.js';
@@ -11,7 +12,7 @@ import { planCluster, portCount, withPorts, type DevChoices } from '../../cluste
 import { reservePorts } from '../../cluster/dev/ports.js';
 import { asAdmin } from '../../cluster/join.js';
 import { Surveyor, type ClusterReport } from '../../cluster/monitoring/survey.js';
-import { ClusterFile, renderClusterFile, type Description } from '../../cluster/file/index.js';
+import { ClusterFile, type Description } from '../../cluster/file/index.js';
 import { UserError } from '../../runtime/errors.js';
 import type { Context } from '../suite.js';
 import { inTime, until } from './until.js';
@@ -32,17 +33,6 @@ export interface Mount {
   readonly path: string;
   stats(): Promise<MountStats>;
   stop(): Promise<void>;
-}
-
-async function issueCertificates(cluster: ClusterFile): Promise<void> {
-  const { createAuthority, issueCertificate } = await import('../../cluster/certificates.js');
-  const folder = cluster.resolve(cluster.description.certificates!);
-  const { nodes, regions } = cluster.topology;
-  await createAuthority(folder, { clusterId: cluster.id });
-  for (const { name, region } of [...nodes, ...cluster.switches])
-    await issueCertificate(folder, { role: 'node', name, region });
-  for (const region of regions) await issueCertificate(folder, { role: 'mount', name: region, region });
-  await issueCertificate(folder, { role: 'admin', name: 'admin', region: regions[0]! });
 }
 
 export class Testbed {
@@ -70,10 +60,12 @@ export class Testbed {
     context.own(ports.release);
     const plain = withPorts(planned, ports.first);
     const description = options.tls ? { ...plain, secret: undefined, certificates: 'certificates' } : plain;
-    const text = renderClusterFile(options.amend?.(description) ?? description);
-    const cluster = new ClusterFile(join(directory, 'cluster.yaml'), text);
-    writeFileSync(cluster.path, text);
-    if (options.tls) await issueCertificates(cluster);
+    const cluster = ClusterFile.describing(
+      join(directory, 'cluster.yaml'),
+      options.amend?.(description) ?? description,
+    );
+    writeFileSync(cluster.path, cluster.text);
+    if (options.tls) await certifyCluster(cluster.resolve('certificates'), cluster);
     else writeFileSync(cluster.resolve(plain.secret!), randomBytes(32).toString('hex'), { mode: 0o600 });
 
     const testbed = new Testbed(context, cluster, directory);

@@ -16,7 +16,7 @@ import {
 } from '../../bench/index.js';
 import { messageOf, UserError } from '../../runtime/errors.js';
 import { stopRequested } from '../lifecycle.js';
-import { durationMs, regionName, repeated } from '../options.js';
+import { durationMs, regionList, repeated } from '../options.js';
 import { print, printJson, table, tell } from '../output.js';
 import { showProgress } from '../progress.js';
 
@@ -59,14 +59,13 @@ function writableFile(text: string): string {
 function settingOptions(): [keyof Settings, Option][] {
   const ofNewCluster = (flags: string, description: string): Option =>
     new Option(flags, description).conflicts(['cluster', 'dir']);
-  const regions = (text: string): string[] => [...new Set(text.split(',').map(regionName))];
   const cluster = new Option('--cluster <CLUSTER>', 'mount this running cluster').conflicts('dir');
   const dir = new Option('--dir <DIR>', 'a directory of any file system; again for each other mount of it');
   const archive = new Option('--archive <FILE>', 'a tar archive with a configure script (default: a generated one)');
   return [
     ['cluster', cluster.argParser(existingFile)],
     ['dir', dir.argParser(repeated(directory))],
-    ['regions', ofNewCluster('--regions <list>', 'the regions of the new cluster').argParser(regions)],
+    ['regions', ofNewCluster('--regions <list>', 'the regions of the new cluster').argParser(regionList)],
     ['wan', ofNewCluster('--wan', 'delay traffic between regions')],
     ['tls', ofNewCluster('--tls', 'use certificates and TLS')],
     ['partition', new Option('--partition <name>', 'work in this partition only').conflicts('dir')],

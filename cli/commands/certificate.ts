@@ -3,6 +3,7 @@ import { issueCertificate, listCertificates, revokeCertificates } from '../../cl
 import { authorityFolder, bundleFor, requireEmpty, writeFiles } from '../../cluster/deploy/bundle.js';
 import { ClusterFile } from '../../cluster/file/index.js';
 import { UserError, type Role } from '../../runtime/index.js';
+import { jsonOption } from '../options.js';
 import { print, printJson, table } from '../output.js';
 
 const ROLES: Role[] = ['node', 'mount', 'admin'];
@@ -77,7 +78,7 @@ export function define(command: Command): void {
     command.command(name).description(summary).argument('<CLUSTER>', 'the cluster file, where its authority is');
   subcommand('issue', 'issue or renew a certificate')
     .addArgument(new Argument('<role>').choices(ROLES))
-    .argument('<NAME>')
+    .argument('<NAME>', 'who is to hold it')
     .option('--region <region>', "the holder's region (default: as listed or last issued, or else the first)")
     .option('--read-only', 'for a mount that may change nothing')
     .option('--no-read-only', 'lift that limit in a renewal')
@@ -87,7 +88,7 @@ export function define(command: Command): void {
   subcommand('revoke', 'revoke every certificate of a holder, or one by its serial')
     .addArgument(new Argument('[role]').choices(ROLES))
     .argument('[NAME]')
-    .option('--serial <serial>')
+    .option('--serial <serial>', 'as "certificate list" shows it')
     .action(revoke);
-  subcommand('list', 'list what has been issued').option('--json').action(list);
+  subcommand('list', 'list what has been issued').addOption(jsonOption()).action(list);
 }

@@ -8,7 +8,7 @@ import {
   addMountOptions,
   logLevelOption,
   mountArguments,
-  regionName,
+  regionList,
   repeated,
   type LayoutOptions,
 } from '../options.js';
@@ -21,13 +21,6 @@ interface Options extends LayoutOptions, MountSettings {
   readonly flair?: boolean;
   readonly flairPolicy?: Policy;
   readonly logLevel: string;
-}
-
-function regionList(text: string): string[] {
-  const regions = text.split(',').map((each) => regionName(each.trim()));
-  if (new Set(regions).size < regions.length) throw new InvalidArgumentError('Name each region once.');
-  if (regions.includes('mount')) throw new InvalidArgumentError('The names mount-1, mount-2 and so on are taken.');
-  return regions;
 }
 
 function mountPlace(text: string): DevMount {

@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { fsck, type Finding, type FsckReport } from '../../cluster/fsck/index.js';
 import { withAccess } from '../../cluster/join.js';
+import { jsonOption } from '../options.js';
 import { counted, print, printable, printJson } from '../output.js';
 import { withProgress } from '../progress.js';
 
@@ -24,7 +25,7 @@ export function define(command: Command): void {
   command
     .argument('<CLUSTER>', 'the cluster file')
     .option('--quick', 'ask only whether each block is there, and read none')
-    .option('--json')
+    .addOption(jsonOption())
     .action(async (path: string, { quick, json }: { quick?: boolean; json?: boolean }) => {
       const report = await withAccess(path, (access) =>
         withProgress('checking', 'inodes and blocks', (progress) => fsck(access, { quick, progress })),

@@ -2,13 +2,14 @@ import type { Command } from 'commander';
 import { collectGarbage } from '../../cluster/gc/index.js';
 import { withAccess } from '../../cluster/join.js';
 import { UserError } from '../../runtime/errors.js';
+import { jsonOption } from '../options.js';
 import { counted, formatBytes, print, printJson, tell } from '../output.js';
 import { withProgress } from '../progress.js';
 
 export function define(command: Command): void {
   command
     .argument('<CLUSTER>', 'the cluster file')
-    .option('--json')
+    .addOption(jsonOption())
     .action(async (path: string, { json }: { json?: boolean }) => {
       const report = await withAccess(path, (access) =>
         withProgress('collecting', 'steps', (progress) => collectGarbage(access, progress)),

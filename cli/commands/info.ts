@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import type { FileInfo } from '../../client/index.js';
 import { callMount } from '../../cluster/control/channel.js';
 import { inodeAt } from '../../cluster/control/mount-table.js';
+import { jsonOption } from '../options.js';
 import { print, printJson, table } from '../output.js';
 
 function show({ partition, movingTo, inode, size, inlineBytes, blocks, truncated }: FileInfo): void {
@@ -11,7 +12,8 @@ function show({ partition, movingTo, inode, size, inlineBytes, blocks, truncated
       ['inode', String(inode)],
       ['size', size],
       ['inline bytes', inlineBytes],
-      ['blocks', truncated ? `more than ${blocks.length}` : blocks.length],
+      ['extents', truncated ? `more than ${blocks.length}` : blocks.length],
+      ['blocks', `${truncated ? 'at least ' : ''}${new Set(blocks.map(({ id }) => id)).size}`],
     ]),
   );
   if (blocks.length === 0) return;
@@ -25,7 +27,7 @@ function show({ partition, movingTo, inode, size, inlineBytes, blocks, truncated
 export function define(command: Command): void {
   command
     .argument('<PATH>', 'a file or directory in a mount')
-    .option('--json')
+    .addOption(jsonOption())
     .action(async (path: string, { json }: { json?: boolean }) => {
       const { mount, ino } = await inodeAt(path);
       (json ? printJson : show)(await callMount(mount, 'info', { ino }));

@@ -2,12 +2,11 @@ import { randomUUID } from 'node:crypto';
 import { existsSync, mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { InvalidArgumentError, type Command } from 'commander';
-import { createAuthority, issueCertificate } from '../../cluster/certificates.js';
+import { certifyCluster } from '../../cluster/certificates.js';
 import { authorityFolder } from '../../cluster/deploy/bundle.js';
 import {
   ClusterFile,
   FORMAT,
-  renderClusterFile,
   standardLayout,
   withRules,
   type Description,
@@ -46,19 +45,22 @@ function port(text: string): string {
   return text;
 }
 
-/** Nodes that share a host count up from `first`. */
-function withMetrics(nodes: readonly NodeDescription[], first: number): NodeDescription[] {
-  const hosts = nodes.map((each) => parseAddress(each.address)!.host);
-  return nodes.map((each, index) => {
-    const host = hosts[index]!;
-    const earlier = hosts.slice(0, index).filter((other) => other === host).length;
-    return { ...each, metrics: formatAddress({ host, port: first + earlier }) };
-  });
+/** Nodes and switches that share a host count up from `first`. */
+function withMetrics(description: Description, first: number): Description {
+  const nextPorts = new Map<string, number>();
+  const beside = (address: string): string => {
+    const { host } = parseAddress(address)!;
+    const port = nextPorts.get(host) ?? first;
+    nextPorts.set(host, port + 1);
+    return formatAddress({ host, port });
+  };
+  const nodes = description.nodes.map((each) => ({ ...each, metrics: beside(each.address) }));
+  const regions = description.regions.map((each) => ({ ...each, switchMetrics: each.switch && beside(each.switch) }));
+  return { ...description, nodes, regions };
 }
 
-function describe(path: string, options: Options): ClusterFile {
-  const nodes = options.metricsPort ? withMetrics(options.node, Number(options.metricsPort)) : options.node;
-  const { multicast = 'primcast', lease, rule = [] } = options;
+function describe(options: Options): Description {
+  const { node: nodes, multicast = 'primcast', lease, rule = [], metricsPort } = options;
   const { regions, partitions } = standardLayout(nodes);
   const description = withRules(
     {
@@ -73,29 +75,18 @@ function describe(path: string, options: Options): ClusterFile {
     },
     rule,
   );
-  try {
-    return new ClusterFile(path, renderClusterFile(description));
-  } catch (error) {
-    // There is no file yet for a line number to point into.
-    throw error instanceof UserError
-      ? new UserError(error.message.slice(path.length).replace(/^:\d+: /, ''), 2)
-      : error;
-  }
+  return metricsPort ? withMetrics(description, Number(metricsPort)) : description;
 }
 
 async function init(directory: string, options: Options): Promise<void> {
-  const cluster = describe(join(directory, 'cluster.yaml'), options);
+  const cluster = ClusterFile.describing(join(directory, 'cluster.yaml'), describe(options));
   const folder = authorityFolder(cluster);
   const taken = [cluster.path, folder].find((path) => existsSync(path));
   if (taken) throw new UserError(`${taken} exists already; choose another directory for a new cluster`);
 
   mkdirSync(directory, { recursive: true });
-  await createAuthority(folder, { clusterId: cluster.id });
   const { nodes, regions } = cluster.topology;
-  for (const { name, region } of [...nodes, ...cluster.switches])
-    await issueCertificate(folder, { role: 'node', name, region });
-  for (const region of regions) await issueCertificate(folder, { role: 'mount', name: region, region });
-  await issueCertificate(folder, { role: 'admin', name: 'admin', region: regions[0]! });
+  await certifyCluster(folder, cluster);
   replaceFile(cluster.path, cluster.text);
 
   cluster.warnings.forEach(tell);

@@ -4,6 +4,7 @@ import type { Command } from 'commander';
 import { credentialFiles, issueCertificate, listCertificates } from '../../cluster/certificates.js';
 import { authorityFolder, bundleFor, requireEmpty, writeFiles } from '../../cluster/deploy/bundle.js';
 import { ClusterFile, type NodeDescription } from '../../cluster/file/index.js';
+import { shellWord } from '../../cluster/file/spelling.js';
 import { replaceFile } from '../../cluster/host-files.js';
 import { withAccess } from '../../cluster/join.js';
 import { fileWith } from '../../cluster/membership/file-edit.js';
@@ -34,9 +35,6 @@ const STAGES: Record<RemovalStage, [label: string, unit: string]> = {
   draining: ['draining', 'blocks'],
   copying: ['making new copies', 'copies'],
 };
-
-/** As a shell would need it. */
-const word = (text: string): string => (/^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
 
 function editableFile(path: string): ClusterFile {
   const cluster = ClusterFile.read(path);
@@ -106,7 +104,7 @@ async function add(path: string, node: NodeDescription, options: AddOptions): Pr
     print("its machine needs the cluster file and the node's credentials; --out DIR writes a folder with both");
   }
   const file = out === undefined ? path : join(out, 'cluster.yaml');
-  if (isNew) print(printable(`it joins by itself once you run: meridianfs serve ${word(file)} ${node.name}`));
+  if (isNew) print(printable(`it joins by itself once you run: meridianfs serve ${shellWord(file)} ${node.name}`));
 }
 
 async function remove(path: string, node: string, { acceptLoss, giveUp: giveUpMs }: RemoveOptions): Promise<void> {
@@ -129,7 +127,7 @@ async function remove(path: string, node: string, { acceptLoss, giveUp: giveUpMs
   ClusterFile.read(path).warnings.forEach(tell);
   print(printable(`removed ${node} from ${path}; it stops by itself, and its data directory can be deleted`));
   if (cluster.description.certificates !== undefined) {
-    print(printable(`to shut its key out too: meridianfs certificate revoke ${word(path)} node ${node}`));
+    print(printable(`to shut its key out too: meridianfs certificate revoke ${shellWord(path)} node ${node}`));
   }
 }
 

@@ -5,6 +5,7 @@ import { callMount } from '../../cluster/control/channel.js';
 import { inodeAt, locate } from '../../cluster/control/mount-table.js';
 import type { Suggestion, Suggestions } from '../../cluster/placement/index.js';
 import { UserError } from '../../runtime/errors.js';
+import { jsonOption } from '../options.js';
 import { counted, print, printable, printJson, table, tell } from '../output.js';
 import { withProgress } from '../progress.js';
 
@@ -87,7 +88,7 @@ export function define(command: Command): void {
     .argument('[PARTITION]', 'where it and all below it are to be kept')
     .addOption(new Option('--unpin', 'let PATH move again with renames and the planner').conflicts('suggest'))
     .option('--suggest', 'print the moves that would save wide-area trips; PATH is a mount or a cluster file')
-    .option('--json')
+    .addOption(jsonOption())
     .action((path: string | undefined, partition: string | undefined, { suggest, unpin, json }: Options) => {
       if (suggest && partition === undefined) return suggestMoves(path, json);
       if (unpin && path !== undefined && partition === undefined) return unpinPath(path, json);

@@ -34,11 +34,10 @@ async function serveSwitch(
   options: Options,
   stop: Promise<unknown>,
 ): Promise<void> {
-  if ((options.data ?? options.metrics) !== undefined)
-    throw new UserError(`${spec.name} is a switch, and takes neither --data nor --metrics`, 2);
+  if (options.data !== undefined) throw new UserError(`${spec.name} is a switch, and keeps no data`, 2);
   const stopSwitch = await startSwitchProcess(
     cluster,
-    { ...spec, listen: options.listen },
+    { ...spec, listen: options.listen, metrics: options.metrics ?? spec.metrics },
     openLog(spec.name, options),
   );
   const removePid = rejoinDev(cluster, spec.name);

@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { withAccess } from '../../cluster/join.js';
 import { createSnapshot, deleteSnapshot, listSnapshots } from '../../cluster/snapshots/index.js';
+import { jsonOption } from '../options.js';
 import { print, printJson, table } from '../output.js';
 
 const timeText = (wallMs: number): string => new Date(wallMs).toISOString().replace(/\.\d+Z$/, 'Z');
@@ -19,7 +20,7 @@ export function define(command: Command): void {
     .command('list')
     .description('show the snapshots, oldest first')
     .argument('<CLUSTER>', 'the cluster file')
-    .option('--json')
+    .addOption(jsonOption())
     .action(async (path: string, { json }: { json?: boolean }) => {
       const all = await withAccess(path, listSnapshots);
       const rows = all.map(({ name, createdMs }) => ({ name, created: timeText(createdMs) }));

@@ -3,11 +3,11 @@ import type { Command } from 'commander';
 import { ClusterFile } from '../../cluster/file/index.js';
 import { canActAs } from '../../cluster/identity.js';
 import { asAdmin } from '../../cluster/join.js';
-import { Surveyor, type ClusterReport } from '../../cluster/monitoring/survey.js';
+import { Surveyor, type ClusterReport, type NodeReport, type SwitchReport } from '../../cluster/monitoring/survey.js';
 import { UserError } from '../../runtime/errors.js';
-import { durationMs } from '../options.js';
+import { durationMs, jsonOption } from '../options.js';
 import { print, printJson, tell } from '../output.js';
-import { clusterTables, nodeTable } from '../status-tables.js';
+import { clusterTables, nodeTable, switchTable } from '../status-tables.js';
 
 const RETRY_MS = 200;
 
@@ -29,14 +29,20 @@ async function poll<Report>(
   }
 }
 
-async function showNode(cluster: ClusterFile, name: string, { json, wait }: Options): Promise<void> {
-  const { region, address } = cluster.node(name);
+/** Asks one node or switch, and fails unless it is up. */
+async function showOne<Report extends NodeReport | SwitchReport>(
+  cluster: ClusterFile,
+  name: string,
+  { json, wait }: Options,
+  ask: (surveyor: Surveyor) => Promise<Report>,
+  tableOf: (reports: Report[]) => string,
+): Promise<void> {
   const report = await asAdmin(
     cluster,
     ({ runtime, topology }) => {
       const surveyor = new Surveyor(runtime, topology);
       return poll(
-        () => surveyor.node({ name, region, address }),
+        () => ask(surveyor),
         ({ state }) => state === 'up',
         wait,
       );
@@ -45,15 +51,22 @@ async function showNode(cluster: ClusterFile, name: string, { json, wait }: Opti
     canActAs(cluster, 'admin') ? { role: 'admin' } : { role: 'node', name, borrowed: true },
   );
   if (json) printJson(report);
-  else print(nodeTable([report]));
+  else print(tableOf([report]));
   if (report.state !== 'up') throw new UserError(`node ${name} is ${report.state}: ${report.reason}`);
+}
+
+function showNode(cluster: ClusterFile, name: string, options: Options): Promise<void> {
+  const asSwitch = cluster.switchNamed(name);
+  if (asSwitch) return showOne(cluster, name, options, (surveyor) => surveyor.switch(asSwitch), switchTable);
+  const { region, address } = cluster.node(name);
+  return showOne(cluster, name, options, (surveyor) => surveyor.node({ name, region, address }), nodeTable);
 }
 
 async function showCluster(cluster: ClusterFile, { json, wait }: Options): Promise<void> {
   const report: ClusterReport = await asAdmin(cluster, ({ runtime, topology }) => {
     const surveyor = new Surveyor(runtime, topology);
     return poll(
-      () => surveyor.cluster(),
+      () => surveyor.cluster(cluster.switches),
       ({ healthy }) => healthy,
       wait,
     );
@@ -73,8 +86,8 @@ async function showCluster(cluster: ClusterFile, { json, wait }: Options): Promi
 export function define(command: Command): void {
   command
     .argument('<CLUSTER>', 'the cluster file')
-    .option('--json')
-    .option('--node <NODE>', 'ask only this node, and exit 1 unless it is ready')
+    .addOption(jsonOption())
+    .option('--node <NODE>', 'ask only this node or switch, and exit 1 unless it is ready')
     .option('--wait <time>', 'keep asking for up to this long until all is well', durationMs)
     .action((path: string, options: Options) => {
       const cluster = ClusterFile.read(path);

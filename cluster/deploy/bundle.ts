@@ -52,7 +52,8 @@ export function bundleFor(
   const ownRegion = role === 'node' && !cluster.switchNamed(name) ? cluster.node(name).region : undefined;
   const switches = cluster.switches.map(relocate);
   const regions = cluster.description.regions.map((listed) => {
-    const region = { ...listed, switch: switches.find((each) => each.region === listed.name)?.address };
+    const placed = switches.find((each) => each.region === listed.name);
+    const region = { ...listed, switch: placed?.address, switchMetrics: placed?.metrics };
     if (!region.s3) return region;
     const path = `s3-${region.name}.credentials`;
     if (region.name === ownRegion)

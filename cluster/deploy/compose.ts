@@ -35,6 +35,11 @@ function disklessService(node: NodeDescription, image: string): { volumes: objec
     security_opt: ['no-new-privileges:true'],
     ulimits: { nofile: 65536 },
     logging: { driver: 'local' },
+    healthcheck: {
+      test: ['CMD', 'meridianfs', 'status', CLUSTER, '--node', node.name],
+      interval: '30s',
+      timeout: '15s',
+    },
     volumes: [{ type: 'bind', source: `./nodes/${node.name}`, target: '/etc/meridianfs', read_only: true }],
   };
 }
@@ -48,11 +53,6 @@ function service(node: NodeDescription, image: string): object {
       ...diskless.volumes,
       { type: folder ? 'bind' : 'volume', source: folder ? literal(folder) : `data-${node.name}`, target: DATA },
     ],
-    healthcheck: {
-      test: ['CMD', 'meridianfs', 'status', CLUSTER, '--node', node.name],
-      interval: '30s',
-      timeout: '15s',
-    },
   };
 }
 

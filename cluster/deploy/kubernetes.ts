@@ -33,6 +33,26 @@ const CONTAINER_SECURITY = {
 };
 const CONFIG_MOUNT = { name: 'config', mountPath: CONFIG, readOnly: true };
 
+const SCRAPED = { 'prometheus.io/scrape': 'true', 'prometheus.io/port': String(METRICS_PORT) };
+
+function probe(path: string, failureThreshold: number): object {
+  return { httpGet: { path, port: 'metrics' }, periodSeconds: 5, timeoutSeconds: 5, failureThreshold };
+}
+
+/** All that a node's container and a switch's share. */
+function serving(node: NodeDescription, image: string): object {
+  return {
+    image,
+    ports: [
+      { name: 'cluster', containerPort: portOf(node) },
+      { name: 'metrics', containerPort: METRICS_PORT },
+    ],
+    startupProbe: probe('/healthz', 60),
+    livenessProbe: probe('/healthz', 6),
+    securityContext: CONTAINER_SECURITY,
+  };
+}
+
 function podAround(node: NodeDescription, container: object): object {
   return {
     nodeSelector: { [REGION_LABEL]: node.region },
@@ -51,12 +71,6 @@ function podAround(node: NodeDescription, container: object): object {
 }
 
 function pod(node: NodeDescription, image: string): object {
-  const probe = (path: string, failureThreshold: number): object => ({
-    httpGet: { path, port: 'metrics' },
-    periodSeconds: 5,
-    timeoutSeconds: 5,
-    failureThreshold,
-  });
   const spread = (topologyKey: string, whenUnsatisfiable: string): object => ({
     maxSkew: 1,
     topologyKey,
@@ -65,17 +79,10 @@ function pod(node: NodeDescription, image: string): object {
   });
   const container = {
     name: 'node',
-    image,
+    ...serving(node, image),
     args: ['serve', `${CONFIG}/cluster.yaml`, node.name],
-    ports: [
-      { name: 'cluster', containerPort: portOf(node) },
-      { name: 'metrics', containerPort: METRICS_PORT },
-    ],
-    startupProbe: probe('/healthz', 60),
-    livenessProbe: probe('/healthz', 6),
     readinessProbe: probe('/readyz', 2),
     resources: { requests: { cpu: '500m', memory: '1Gi' } },
-    securityContext: CONTAINER_SECURITY,
     volumeMounts: [CONFIG_MOUNT, { name: 'data', mountPath: DATA }],
   };
   return {
@@ -90,7 +97,6 @@ function pod(node: NodeDescription, image: string): object {
 function nodeObjects(node: NodeDescription, bundle: readonly OutputFile[], options: KubernetesOptions): object[] {
   const metadata = { name: objectName(node), namespace: options.namespace, labels: labels(node) };
   const stringData = Object.fromEntries(bundle.map(({ path, contents }) => [path, contents]));
-  const annotations = { 'prometheus.io/scrape': 'true', 'prometheus.io/port': String(METRICS_PORT) };
   const claim = { accessModes: ['ReadWriteOnce'], resources: { requests: { storage: options.storage } } };
   return [
     { apiVersion: 'v1', kind: 'Secret', metadata, stringData },
@@ -116,7 +122,7 @@ function nodeObjects(node: NodeDescription, bundle: readonly OutputFile[], optio
         // A rolling update would restart every StatefulSet, and so every node, at once.
         updateStrategy: { type: 'OnDelete' },
         selector: { matchLabels: selector(node) },
-        template: { metadata: { labels: labels(node), annotations }, spec: pod(node, options.image) },
+        template: { metadata: { labels: labels(node), annotations: SCRAPED }, spec: pod(node, options.image) },
         volumeClaimTemplates: [{ metadata: { name: 'data' }, spec: claim }],
       },
     },
@@ -130,15 +136,13 @@ function switchObjects(spec: NodeDescription, bundle: readonly OutputFile[], opt
   const stringData = Object.fromEntries(bundle.map(({ path, contents }) => [path, contents]));
   const container = {
     name: 'switch',
-    image: options.image,
+    ...serving(spec, options.image),
     args: ['serve', `${CONFIG}/cluster.yaml`, spec.name, `--listen=0.0.0.0:${portOf(spec)}`],
-    ports: [{ name: 'cluster', containerPort: portOf(spec) }],
     resources: { requests: { cpu: '500m', memory: '256Mi' } },
-    securityContext: CONTAINER_SECURITY,
     volumeMounts: [CONFIG_MOUNT],
   };
   const ports = [{ name: 'cluster', port: portOf(spec) }];
-  const template = { metadata: { labels }, spec: podAround(spec, container) };
+  const template = { metadata: { labels, annotations: SCRAPED }, spec: podAround(spec, container) };
   return [
     { apiVersion: 'v1', kind: 'Secret', metadata, stringData },
     { apiVersion: 'v1', kind: 'Service', metadata, spec: { clusterIP: 'None', selector: labels, ports } },

@@ -7,6 +7,7 @@ import { UserError } from '../../runtime/errors.js';
 import { Child } from '../child.js';
 import { DataDirectory } from '../data-directory.js';
 import { ClusterFile, renderClusterFile } from '../file/index.js';
+import { shellWord } from '../file/spelling.js';
 import { parseAddress } from '../file/values.js';
 import { lockDirectory, replaceFile } from '../host-files.js';
 import { checkMountPoint, clearIfStale } from '../mount-point.js';
@@ -86,9 +87,9 @@ export class DevCluster {
     const formerPort = existing && parseAddress(existing.description.nodes[0]!.address)!.port;
     // A `dev` that was killed has left its pid file, and perhaps children that are still stopping.
     if (runFiles.has('dev')) await runFiles.outlive(/./, ORPHAN_LIFE_MS);
-    await checkUsable(new ClusterFile(path, renderClusterFile(withPorts(planned, 1))), options.mounts);
+    await checkUsable(ClusterFile.describing(path, withPorts(planned, 1)), options.mounts);
     const ports = await reservePorts(portCount(planned), formerPort);
-    const cluster = new ClusterFile(path, renderClusterFile(withPorts(planned, ports.first)));
+    const cluster = ClusterFile.describing(path, withPorts(planned, ports.first));
 
     mkdirSync(join(directory, 'log'), { recursive: true });
     unlock ??= lock(directory);
@@ -103,14 +104,12 @@ export class DevCluster {
   async start(): Promise<void> {
     const { path, description } = this.cluster;
     for (const { name } of [...this.cluster.switches, ...description.nodes]) {
-      this.nodes.push(this.spawn(name, ['serve', path, name], `meridianfs serve ${path} ${name}`));
+      this.nodes.push(this.spawn(name, ['serve', path, name]));
     }
     for (const [index, mount] of this.options.mounts.entries()) {
       const region = mount.region ?? this.options.regions?.[0] ?? description.regions[0]!.name;
-      const args = ['mount', path, resolve(mount.path), `--region=${region}`];
-      this.mounts.push(
-        this.spawn(`mount-${index + 1}`, [...args, ...this.options.mountArguments], `meridianfs ${args.join(' ')}`),
-      );
+      const args = ['mount', path, resolve(mount.path), `--region=${region}`, ...this.options.mountArguments];
+      this.mounts.push(this.spawn(`mount-${index + 1}`, args));
     }
     const nodesReady = Promise.all(this.nodes.map(({ ready }) => ready));
     const limit = sleep(START_LIMIT_MS, undefined, { ref: false }).then(() => {
@@ -142,12 +141,14 @@ export class DevCluster {
     }
   }
 
-  private spawn(name: string, args: readonly string[], remedy: string): Child {
+  private spawn(name: string, args: readonly string[]): Child {
     const logging = [`--log-file=${this.cluster.resolve(`log/${name}.log`)}`, `--log-level=${this.options.logLevel}`];
     const child = new Child(name, [...args, ...logging], 'tied');
     if (child.pid !== undefined) this.cleanUps.unshift(this.runFiles.write(name, child.pid));
     void child.ended.then(({ how, clean }) => {
       if (!this.started || this.stopping) return;
+      const unmount = this.mounts.includes(child) && !clean ? `meridianfs umount ${shellWord(args[2]!)}; ` : '';
+      const remedy = `${unmount}meridianfs ${args.map(shellWord).join(' ')}`;
       const isRemoved = clean && this.nodes.includes(child) && !this.isListed(name);
       this.options.report(isRemoved ? `${name} has been removed` : `${name} ${how}; to bring it back: ${remedy}`);
     });

@@ -44,21 +44,27 @@ function reopened({ path, description, topology, protocol }: ClusterFile, choice
 
 function withSwitches(description: Description, switchPolicy: Policy | undefined): Description {
   const address = switchPolicy && '';
-  return { ...description, regions: description.regions.map((each) => ({ ...each, switch: address, switchPolicy })) };
+  return {
+    ...description,
+    regions: description.regions.map((each) => ({ ...each, switch: address, switchMetrics: address, switchPolicy })),
+  };
 }
 
-/** Rules and the lease term are kept from run to run; delays and switches last for one. The addresses are for `withPorts` to set. */
+/** Rules and the lease term are kept from run to run; delays and switches last for one. `withPorts` sets addresses. */
 export function planCluster(existing: ClusterFile | undefined, choices: DevChoices): Description {
   const base = withSwitches(existing ? reopened(existing, choices) : fresh(choices), choices.flair);
   if (portCount(base) > PORTS_IN_BLOCK) {
-    throw new UserError(`"dev" runs at most ${PORTS_IN_BLOCK / PORTS_FOR_NODE} nodes; name fewer regions`, 2);
+    throw new UserError(
+      `"dev" runs at most ${PORTS_IN_BLOCK / PORTS_FOR_NODE} nodes and switches; name fewer regions`,
+      2,
+    );
   }
   const wan = choices.wan ? (base.wan ?? standardWan(base.regions.map(({ name }) => name))) : undefined;
   return withRules({ ...base, lease: choices.leaseMs ?? base.lease, wan }, choices.rules ?? []);
 }
 
 export function portCount({ nodes, regions }: Description): number {
-  return nodes.length * PORTS_FOR_NODE + regions.filter((region) => region.switch !== undefined).length;
+  return (nodes.length + regions.filter((region) => region.switch !== undefined).length) * PORTS_FOR_NODE;
 }
 
 export function withPorts(description: Description, first: number): Description {
@@ -68,7 +74,9 @@ export function withPorts(description: Description, first: number): Description 
   });
   let next = first + nodes.length * PORTS_FOR_NODE;
   const regions = description.regions.map((region) =>
-    region.switch === undefined ? region : { ...region, switch: `${LOOPBACK}:${next++}` },
+    region.switch === undefined
+      ? region
+      : { ...region, switch: `${LOOPBACK}:${next++}`, switchMetrics: `${LOOPBACK}:${next++}` },
   );
   return { ...description, nodes, regions };
 }

@@ -56,9 +56,11 @@ function* nodeProblems({ nodes, regions }: Description): Generator<Problem> {
       yield { at: ['nodes', index, 'address'], message };
     }
   }
-  for (const [index, { name, switch: address, switchPolicy }] of regions.entries()) {
+  for (const [index, { name, switch: address, switchPolicy, switchMetrics }] of regions.entries()) {
     if (address === undefined && switchPolicy !== undefined)
       yield { at: ['regions', index, 'switchPolicy'], message: `region "${name}" has no "switch" to follow a policy` };
+    if (address === undefined && switchMetrics !== undefined)
+      yield { at: ['regions', index, 'switchMetrics'], message: `region "${name}" has no "switch" to give metrics` };
     if (address !== undefined && nodes.some((node) => node.name === switchNameOf(name))) {
       const message = `this switch is named "${switchNameOf(name)}", and so is a node`;
       yield { at: ['regions', index, 'switch'], message };

@@ -5,6 +5,7 @@ import type { Protocol } from '../../multicast/member.js';
 import { UserError } from '../../runtime/errors.js';
 import type { Topology } from '../../runtime/topology.js';
 import { parseClusterFile } from './parse.js';
+import { renderClusterFile } from './render.js';
 import type { Description } from './schema.js';
 import { quoted } from './spelling.js';
 import { readText } from './text.js';
@@ -53,6 +54,16 @@ export class ClusterFile {
     return new ClusterFile(path, readText(path));
   }
 
+  /** For a file that is yet to be written, so a refusal names no line. */
+  static describing(path: string, description: Description): ClusterFile {
+    try {
+      return new ClusterFile(path, renderClusterFile(description));
+    } catch (error) {
+      if (!(error instanceof UserError)) throw error;
+      throw new UserError(error.message.slice(path.length).replace(/^:\d+: /, ''), 2);
+    }
+  }
+
   /** Throws a `UserError` with file, line and cause. */
   constructor(
     readonly path: string,
@@ -73,8 +84,8 @@ export class ClusterFile {
 
   /** The regions' FLAIR switches. Each has a name, an address and a certificate as a node does, and no data. */
   get switches(): NodeDescription[] {
-    return this.description.regions.flatMap(({ name: region, switch: address }) =>
-      address === undefined ? [] : [{ name: switchNameOf(region), region, address }],
+    return this.description.regions.flatMap(({ name: region, switch: address, switchMetrics: metrics }) =>
+      address === undefined ? [] : [{ name: switchNameOf(region), region, address, metrics }],
     );
   }
 

@@ -92,6 +92,7 @@ const region = mapping({
   s3: z.optional(s3),
   switch: z.optional(address),
   switchPolicy: z.optional(choice('policy', POLICIES)),
+  switchMetrics: z.optional(address),
 });
 
 const node = mapping({

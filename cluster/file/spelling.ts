@@ -5,6 +5,11 @@ export function quoted(text: string): string {
   return JSON.stringify(text.length > 80 ? `${text.slice(0, 80)}…` : text);
 }
 
+/** Users' text inside a command that a message tells them to run. */
+export function shellWord(text: string): string {
+  return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
+}
+
 /** The end of a message about a word that is not one of `known`: the likeliest slip, or else the choices. */
 export function suggestion(word: string, known: readonly string[]): string {
   if (known.length === 0) return '';

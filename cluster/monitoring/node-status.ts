@@ -1,8 +1,8 @@
 // What a node says of itself.
 import type { BlockServerStatus } from '../../datastore/index.js';
 import type { ReplicaStatus } from '../../metadata/index.js';
-import { MalformedError, NO_BYTES } from '../../proto/wire.js';
-import type { Service, Topology } from '../../runtime/index.js';
+import type { Topology } from '../../runtime/index.js';
+import { statusService } from './status-service.js';
 
 export interface NodeStatus {
   readonly node: string;
@@ -15,22 +15,7 @@ export interface NodeStatus {
   readonly blocks: BlockServerStatus;
 }
 
-/** The answer is JSON, because it is passed on as that and is on no hot path. */
-export const STATUS_SERVICE: Service<undefined, NodeStatus> = {
-  name: 'node-status',
-  roles: ['admin', 'node'],
-  request: { encode: () => NO_BYTES, decode: () => undefined },
-  answer: {
-    encode: (status) => Buffer.from(JSON.stringify(status)),
-    decode(bytes) {
-      try {
-        return JSON.parse(Buffer.from(bytes).toString()) as NodeStatus;
-      } catch {
-        throw new MalformedError("a node's status is not JSON");
-      }
-    },
-  },
-};
+export const STATUS_SERVICE = statusService<NodeStatus>('node-status');
 
 export function whyNotReady(node: string, replicas: readonly ReplicaStatus[], topology: Topology): string | undefined {
   for (const { partition, primary, leading, voting, position } of replicas) {

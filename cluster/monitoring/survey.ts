@@ -1,9 +1,10 @@
-// Asks every node how it is, and judges the cluster by the answers.
+// Asks every node and switch how it is, and judges the cluster by the answers.
 import type { BlockServerStatus } from '../../datastore/index.js';
 import { messageOf, RpcClient, type LiveTopology, type Runtime } from '../../runtime/index.js';
 import type { NodeSpec, PartitionSpec, Topology } from '../../runtime/index.js';
 import { changesIn, membershipOf, topologyWith } from '../membership/record.js';
 import { STATUS_SERVICE, type NodeStatus } from './node-status.js';
+import { SWITCH_STATUS_SERVICE, type SwitchStatus } from './switch-status.js';
 
 const ANSWER_LIMIT_MS = 4000;
 /** A replica that is more commands than this behind its primary is a problem. */
@@ -15,6 +16,11 @@ export interface NodeReport extends NodeSpec {
   readonly reason?: string;
   readonly uptimeMs?: number;
   readonly blocks?: BlockServerStatus;
+}
+
+export interface SwitchReport extends NodeSpec, Partial<SwitchStatus> {
+  readonly state: 'up' | 'down';
+  readonly reason?: string;
 }
 
 export interface ReplicaReport {
@@ -47,12 +53,13 @@ export interface ClusterReport {
   readonly healthy: boolean;
   readonly problems: readonly string[];
   readonly nodes: readonly NodeReport[];
+  readonly switches: readonly SwitchReport[];
   readonly partitions: readonly PartitionReport[];
   readonly mounts: readonly MountReport[];
 }
 
 /** A node's status, or why there is none. */
-export type Answers = ReadonlyMap<string, NodeStatus | string>;
+type Answers = ReadonlyMap<string, NodeStatus | string>;
 
 function nodeReport(spec: NodeSpec, answer: NodeStatus | string): NodeReport {
   if (typeof answer === 'string') return { ...spec, state: 'down', reason: answer };
@@ -106,7 +113,7 @@ function* partitionProblems({ name, primary, replicas }: PartitionReport): Gener
   }
 }
 
-export function judge(topology: Topology, answers: Answers): ClusterReport {
+function judge(topology: Topology, answers: Answers, switches: readonly SwitchReport[]): ClusterReport {
   const nodes = topology.nodes.flatMap((spec) =>
     answers.has(spec.name) ? nodeReport(spec, answers.get(spec.name)!) : [],
   );
@@ -115,12 +122,14 @@ export function judge(topology: Topology, answers: Answers): ClusterReport {
   const problems = [
     ...partitions.flatMap((partition) => [...partitionProblems(partition)]),
     ...nodes.flatMap((node) => [...nodeProblems(node)]),
+    ...switches.flatMap(({ name, state, reason }) => (state === 'up' ? [] : `${name} is down: ${reason}`)),
     ...changesIn(topology),
   ];
   return {
     healthy: problems.length === 0,
     problems,
     nodes,
+    switches,
     partitions,
     mounts: reports.flatMap(({ mounts }) => mounts),
   };
@@ -128,26 +137,38 @@ export function judge(topology: Topology, answers: Answers): ClusterReport {
 
 export class Surveyor {
   private readonly client: RpcClient<undefined, NodeStatus>;
+  private readonly switchClient: RpcClient<undefined, SwitchStatus>;
 
   constructor(
     runtime: Runtime,
     private readonly topology: LiveTopology,
   ) {
     this.client = new RpcClient(runtime, STATUS_SERVICE);
+    this.switchClient = new RpcClient(runtime, SWITCH_STATUS_SERVICE);
   }
 
   /** The nodes may know of members that the cluster file does not, and those are asked too. */
-  async cluster(): Promise<ClusterReport> {
+  async cluster(switches: readonly NodeSpec[] = []): Promise<ClusterReport> {
+    const switchReports = Promise.all(switches.map((spec) => this.switch(spec)));
     const answers = new Map<string, NodeStatus | string>();
     for (;;) {
       const unasked = this.topology.current.nodes.filter(({ name }) => !answers.has(name));
-      if (unasked.length === 0) return judge(this.topology.current, answers);
+      if (unasked.length === 0) return judge(this.topology.current, answers, await switchReports);
       await Promise.all(unasked.map(async ({ name }) => answers.set(name, await this.ask(name))));
     }
   }
 
   async node(spec: NodeSpec): Promise<NodeReport> {
     return nodeReport(spec, await this.ask(spec.name));
+  }
+
+  async switch({ name, region, address }: NodeSpec): Promise<SwitchReport> {
+    const spec = { name, region, address };
+    try {
+      return { ...spec, state: 'up', ...(await this.switchClient.call(name, undefined, ANSWER_LIMIT_MS)) };
+    } catch (error) {
+      return { ...spec, state: 'down', reason: messageOf(error) };
+    }
   }
 
   private async ask(node: string): Promise<NodeStatus | string> {

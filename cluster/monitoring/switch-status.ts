@@ -1,0 +1,11 @@
+// What a FLAIR switch says of itself.
+import type { SwitchCounters } from '../../metadata/flair/index.js';
+import { statusService } from './status-service.js';
+
+export interface SwitchStatus extends SwitchCounters {
+  readonly uptimeMs: number;
+  /** The partitions whose primaries have a session with it. */
+  readonly serving: readonly string[];
+}
+
+export const SWITCH_STATUS_SERVICE = statusService<SwitchStatus>('switch-status');
