@@ -22,7 +22,6 @@ export interface Worker<Module> {
   stop(): Promise<void>;
 }
 
-/** `startWorker<typeof import('./job.js')>(context, new URL('./job.js', import.meta.url))` */
 export async function startWorker<Module>(context: Context, module: URL): Promise<Worker<Module>> {
   // In a group of its own: Ctrl-C reaches only the benchmark, and one signal ends the worker with its children.
   const child = fork(MAIN, [module.href], {

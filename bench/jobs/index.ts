@@ -11,6 +11,8 @@ interface Jobs {
   probe: typeof import('./probe.js');
   churn: typeof import('./churn.js');
   member: typeof import('./member.js');
+  'flair-real': typeof import('./flair-real.js');
+  'flair-simulated': typeof import('./flair-simulated.js');
   'simulated-multicast': typeof import('./simulated-multicast.js');
   'simulated-regions': typeof import('./simulated-regions.js');
 }

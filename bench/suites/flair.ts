@@ -5,7 +5,7 @@ import { UserError } from '../../runtime/errors.js';
 import type { Load, Outcome } from '../jobs/flair-load.js';
 import type { Scenario } from '../jobs/flair-simulated.js';
 import { Testbed } from '../harness/testbed.js';
-import { startWorker } from '../harness/worker.js';
+import { startJob } from '../jobs/index.js';
 import type { Context, Kind, Row, Suite } from '../suite.js';
 
 const FULL = { files: 1000, simulatedMs: 1000, realMs: 2500, adaptMs: 2000, failOverMs: 3000 };
@@ -61,8 +61,7 @@ class Run {
 }
 
 async function simulator({ context, sizes }: Run): Promise<(changes: Partial<Scenario>) => Promise<Outcome>> {
-  const url = new URL('../jobs/flair-simulated.js', import.meta.url);
-  const { call } = await startWorker<typeof import('../jobs/flair-simulated.js')>(context, url);
+  const { call } = await startJob(context, 'flair-simulated');
   const usual: Scenario = {
     policy: undefined,
     replicas: 3,
@@ -94,10 +93,7 @@ async function sweep(
 async function onRealProcesses(run: Run, policy: Policy | undefined): Promise<void> {
   const { context, sizes } = run;
   const testbed = await Testbed.start(context, { regions: ['eu'], flair: policy, tls: context.settings.tls });
-  const worker = await startWorker<typeof import('../jobs/flair-real.js')>(
-    context,
-    new URL('../jobs/flair-real.js', import.meta.url),
-  );
+  const worker = await startJob(context, 'flair-real');
   const { call } = worker;
   await call.open(testbed.cluster.path, sizes.files);
   if (policy) await call.untilSwitchServes();

@@ -16,9 +16,9 @@ const FILES_IN_TREE_DIRECTORY = 16;
 /** Each costs a wide-area trip. */
 const REMOTE_SYNCED_FILES = 10;
 
-async function place(path: string, partition: string, progress?: (done: number, total: number) => void): Promise<void> {
+async function place(path: string, partition: string): Promise<void> {
   const { mount, ino } = await inodeAt(path);
-  await callMount(mount, 'place', { ino, partition }, { progress });
+  await callMount(mount, 'place', { ino, partition });
 }
 
 class WideArea {

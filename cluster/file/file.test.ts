@@ -63,6 +63,9 @@ test('a value in a legacy code page is refused, not misread', () => {
 });
 
 describe('a mistake is reported with file, line and cause', () => {
+  const inBucket = (endpoint, prefix) =>
+    `[{ name: eu, s3: { endpoint: '${endpoint}', prefix: ${prefix}, bucket: blocks, credentials: key } }]`;
+
   test.each([
     [
       '      - eu-3',
@@ -94,6 +97,14 @@ describe('a mistake is reported with file, line and cause', () => {
     ['lease: 2.5s', 'id: again', '20: this key appears twice'],
     ['    directory', '\tdirectory', '13: YAML is indented with spaces, not tabs'],
     ['id: ', 'id:\u00a0', '2: replace the no-break space'],
+    ['format: 1', '```yaml\nformat: 1', '1: remove this line, which belongs to Markdown'],
+    ['[eu]', '[{ name: eu, switchMetrics: a.example:1 }]', '4: region "eu" has no "switch" to give metrics'],
+    [
+      '[eu]',
+      inBucket('https://s3.example/blocks', 'a/'),
+      '4: endpoint: "https://s3.example/blocks" is not an endpoint',
+    ],
+    ['[eu]', inBucket('https://s3.example', '/a/'), '4: prefix: "/a/" is not a key prefix'],
     [SAMPLE, '# nothing\n', '1: the file is empty'],
     [SAMPLE, 'hello', '1: this is not a cluster file'],
   ])('%#: %j written as %j', (right, wrong, message) => {

@@ -56,6 +56,8 @@ export function parseClusterFile(text: string, label: string): Parsed {
     new UserError(`${place(offsetOf(document, at))}: ${message}`, 2);
 
   const [syntax] = document.errors;
+  const fence = syntax ? text.search(/^```/m) : -1;
+  if (fence >= 0) throw new UserError(`${place(fence)}: remove this line, which belongs to Markdown, not YAML`, 2);
   const falseSpace = syntax ? text.search(/(?<=^ *|[:-])[\u00a0\u3000]/m) : -1;
   if (falseSpace >= 0) throw new UserError(`${place(falseSpace)}: replace the no-break space with a plain one`, 2);
   if (syntax) throw new UserError(`${place(syntax.pos[0])}: ${syntaxMessage(syntax)}`, 2);

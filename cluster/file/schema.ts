@@ -69,8 +69,8 @@ const address = value('an address', 'write HOST:PORT, or "[IPV6]:PORT" in quotes
   parseAddress(input) ? input : undefined,
 );
 const size = value('a size', 'write a whole number and a unit, such as 512MiB, 100GB or 2TiB', parseSizeBytes);
-const endpoint = value('an endpoint', 'write a URL such as https://s3.example.com', (input) =>
-  /^https?:\/\/[^\s@?#]+$/.test(input) && URL.canParse(input) ? input : undefined,
+const endpoint = value('an endpoint', 'write a URL with no path, such as https://s3.example.com', (input) =>
+  /^https?:\/\/[^\s@?#/]+\/?$/.test(input) && URL.canParse(input) ? input : undefined,
 );
 
 const s3 = mapping({
@@ -80,7 +80,13 @@ const s3 = mapping({
     'use 3 to 63 small letters, digits, "." and "-"',
     matching(/^[a-z\d][a-z\d.-]{2,62}$/),
   ),
-  prefix: z.optional(value('a key prefix', 'use letters, digits, ".", "_", "-" and "/"', matching(/^[\w./-]{1,200}$/))),
+  prefix: z.optional(
+    value(
+      'a key prefix',
+      'write a relative path of letters, digits, ".", "_" and "-"',
+      matching(/^(?=.{1,200}$)([\w-][\w.-]*\/)*([\w-][\w.-]*)?$/),
+    ),
+  ),
   signingRegion: z.optional(name),
   addressing: z.optional(choice('addressing', ['path', 'virtual'])),
   capacity: z.optional(size),

@@ -8,6 +8,11 @@ export interface Finding {
   readonly message: string;
 }
 
+/** The first of each check is always listed: `node remove` goes by whether there is one about blocks. */
+function note(listed: Finding[], finding: Finding): void {
+  if (listed.length < MAX_LISTED || !listed.some(({ check }) => check === finding.check)) listed.push(finding);
+}
+
 export class Findings {
   readonly damage: Finding[] = [];
   readonly warnings: Finding[] = [];
@@ -18,10 +23,12 @@ export class Findings {
   about(subject: string): Reporter {
     return {
       damage: (check, message) => {
-        if (this.damageCount++ < MAX_LISTED) this.damage.push({ check, message: `${subject}: ${message}` });
+        this.damageCount++;
+        note(this.damage, { check, message: `${subject}: ${message}` });
       },
       warn: (check, message) => {
-        if (this.warningCount++ < MAX_LISTED) this.warnings.push({ check, message: `${subject}: ${message}` });
+        this.warningCount++;
+        note(this.warnings, { check, message: `${subject}: ${message}` });
       },
     };
   }

@@ -8,7 +8,7 @@ import { checkLive, checkRecords, countedInodes } from './namespace.js';
 import { compareReplicas } from './replicas.js';
 import { Tree } from './tree.js';
 
-export type { Check, Finding } from './findings.js';
+export type { Finding } from './findings.js';
 
 export interface FsckOptions {
   /** Asks only whether each block is there, and reads none. */
@@ -22,7 +22,7 @@ export interface FsckReport {
   readonly inodes: number;
   readonly blocks: number;
   readonly snapshots: number;
-  /** The first 200 of each; the counts are of all. */
+  /** The first 200 of each, and the first of every check; the counts are of all. */
   readonly damage: Finding[];
   readonly warnings: Finding[];
   readonly damageCount: number;
