@@ -1,5 +1,6 @@
 // Options and argument forms that several commands share.
 import { InvalidArgumentError, Option, type Command } from 'commander';
+import { DRIVERS } from '../client/fuse/driver.js';
 import type { NodeSpec, PlacementRule } from '../runtime/topology.js';
 import {
   DURATION_RULE,
@@ -82,7 +83,7 @@ export function addMountOptions(command: Command): Command {
     )
     .option('--sync', 'make every operation durable before it returns')
     .option('--no-cache', 'keep nothing in the mount or the kernel')
-    .addOption(new Option('--driver <driver>', 'the FUSE driver (default: kernel)').choices(['kernel', 'fuse-native']))
+    .addOption(new Option('--driver <driver>', 'the FUSE driver (default: kernel)').choices(DRIVERS))
     .option('--read-only', 'refuse every change')
     .option('--allow-other', 'let other users in (default for root)')
     .option('--no-allow-other', 'keep other users out')

@@ -1,3 +1,3 @@
-export { DEFAULT_MOUNT_OPTIONS, type Carrier, type ExecutionMode, type MountOptions } from './context.js';
+export type { Carrier, ExecutionMode, MountOptions } from './context.js';
 export * from './file-system.js';
 export { MountClient, type FileInfo, type MountClientOptions, type MountStats } from './mount-client.js';

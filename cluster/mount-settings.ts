@@ -1,9 +1,11 @@
+import type { Driver } from '../client/fuse/driver.js';
+
 /** The mount options of the command line. */
 export interface MountSettings {
   readonly consistency: 'linearizable' | 'causal';
   readonly sync?: boolean;
   readonly cache: boolean;
-  readonly driver?: 'kernel' | 'fuse-native';
+  readonly driver?: Driver;
   readonly readOnly?: boolean;
   readonly allowOther?: boolean;
   /** In milliseconds. The default is the cluster file's. */

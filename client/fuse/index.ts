@@ -3,8 +3,8 @@ import { type Driver, type DriverOptions, DriverUnavailable, type FuseMount } fr
 import { mountWithKernelDriver } from './kernel/index.js';
 import { checkFuseDevice, checkMountPoint } from './mount-point.js';
 
-export { type Driver, DRIVERS, type FuseMount } from './driver.js';
-export { checkFuseDevice, checkMountPoint, listMounts, type MountEntry, unmountPath } from './mount-point.js';
+export type { FuseMount } from './driver.js';
+export { listMounts, type MountEntry, unmountPath } from './mount-point.js';
 
 export interface MountOptions extends DriverOptions {
   readonly driver?: Driver;

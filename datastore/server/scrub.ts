@@ -7,18 +7,16 @@ import { Chore } from './pacing.js';
 const FIRST_DELAY_MS = 10 * 60_000;
 /** A small block costs a seek all the same. */
 const MIN_COST_BYTES = 32 << 10;
+const BYTES_PER_SECOND = 8 << 20;
 const STEP_BYTES = 1 << 20;
 
 export interface ScrubOptions {
-  /** By default 8 MiB. */
-  readonly scrubBytesPerSecond?: number;
   /** The rest between two passes. By default a day. */
   readonly scrubPauseMs?: number;
 }
 
 export class Scrub {
   private readonly chore: Chore;
-  private readonly bytesPerSecond: number;
   private readonly pauseMs: number;
 
   constructor(
@@ -27,7 +25,6 @@ export class Scrub {
     private readonly holder: Holder,
     options: ScrubOptions,
   ) {
-    this.bytesPerSecond = options.scrubBytesPerSecond ?? 8 << 20;
     this.pauseMs = options.scrubPauseMs ?? 24 * 3_600_000;
     this.chore = new Chore(runtime, 'scrub', () => this.pass());
     this.chore.within(Math.min(FIRST_DELAY_MS, this.pauseMs));
@@ -49,7 +46,7 @@ export class Scrub {
         if (this.store.state(id) === 'corrupt') await this.holder.fetch({ id, from: [], revive: false, owed: [] });
         unpaidBytes += Math.max(length, MIN_COST_BYTES);
         if (unpaidBytes < STEP_BYTES) continue;
-        await this.chore.rest((unpaidBytes / this.bytesPerSecond) * 1000);
+        await this.chore.rest((unpaidBytes / BYTES_PER_SECOND) * 1000);
         unpaidBytes = 0;
       }
       await this.store.edit((edit) => edit.setScrubCursor(page.at(-1)?.[0] ?? ''));

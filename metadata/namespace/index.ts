@@ -1,10 +1,9 @@
 export * from './acl.js';
 export * from './attributes.js';
-export { MAX_CLONE_BYTES } from './data.js';
 export * from './effects.js';
 export * from './execute.js';
 export * from './extents.js';
 export * from './footprint.js';
 export * from './inode.js';
-export { locksConflict, sameHolder } from './locks.js';
+export { sameHolder } from './locks.js';
 export { checkName, inheritanceFrom, linkNewInode, makeInode } from './names.js';

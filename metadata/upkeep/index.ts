@@ -2,7 +2,6 @@
 export * from '../snapshots/table.js';
 export * as keys from '../state/keys.js';
 export { valueIn, type Pages, type Pair, type StateView } from '../state/pages.js';
-export { QUIET_WAIT_MS } from './cuts.js';
 export { parseBlockId, type BlockName } from './exports.js';
 export { digestOf, recordAt, scanPiece, tableInView, type RecordKind } from './scans.js';
 export { VIEW_EXPIRY_MS } from './views.js';

@@ -1,7 +1,6 @@
-export { isLoopback, parseAddress, type Address } from './address.js';
 export * from './certificate-format.js';
 export { realClock } from './clock.js';
-export { isRole, secretCredentials, type Credentials } from './credentials.js';
+export { secretCredentials, type Credentials } from './credentials.js';
 export { openDisk } from './disk.js';
 export { WIRE_VERSION } from './handshake.js';
 export { createLogger, exitOnFatal, type LoggerOptions, type LogLevel } from './logger.js';
