@@ -1,5 +1,5 @@
 // Asks every node and switch how it is, and judges the cluster by the answers.
-import type { BlockServerStatus } from '../../datastore/index.js';
+import { MAX_BLOCK_BYTES, type BlockServerStatus } from '../../datastore/index.js';
 import { messageOf, RpcClient, type LiveTopology, type Runtime } from '../../runtime/index.js';
 import type { NodeSpec, PartitionSpec, Topology } from '../../runtime/index.js';
 import { changesIn, membershipOf, topologyWith } from '../membership/record.js';
@@ -72,7 +72,7 @@ function* nodeProblems({ name, state, reason, blocks }: NodeReport): Generator<s
   if (!blocks) return;
   if (blocks.copiesMissing > 0) yield `other nodes lack ${blocks.copiesMissing} copies of the blocks on ${name}`;
   if (blocks.corrupt > 0) yield `node ${name} has ${blocks.corrupt} corrupt blocks that are not repaired yet`;
-  if (blocks.freeBytes === 0) yield `node ${name} has no room for more blocks`;
+  if (blocks.freeBytes < MAX_BLOCK_BYTES) yield `node ${name} has no room for more blocks`;
 }
 
 function partitionReport(spec: PartitionSpec, answers: Answers): { report: PartitionReport; mounts: MountReport[] } {
