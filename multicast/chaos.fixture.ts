@@ -126,6 +126,7 @@ class Chaos {
       keys: this.pick(KEY_SETS),
       bytes: random.chance(0.002) ? 600_000 : 8,
       notBefore: random.chance(0.05) ? latest + random.below(5000) : undefined,
+      unhurried: random.chance(0.6),
     });
   }
 

@@ -31,6 +31,7 @@ export interface SendOptions {
   readonly keys?: readonly string[];
   readonly bytes?: number;
   readonly notBefore?: number;
+  readonly unhurried?: boolean;
 }
 
 /** Group `a` has the voters a1, a2, … and then its learners. */
@@ -234,11 +235,11 @@ export class Cluster {
 
   send(from: string | Replica, destinations?: readonly string[], options: SendOptions = {}) {
     const sender = typeof from === 'string' ? this.at(from) : from;
-    const { keys = ['common'], bytes = 8, notBefore } = options;
+    const { keys = ['common'], bytes = 8, notBefore, unhurried } = options;
     const id = this.history.sent.length;
     destinations ??= [sender.group];
     const tenure = destinations.length === 1 ? sender.tenure : undefined;
-    sender.member.multicast({ destinations, keys, notBefore, payload: payloadOf(id, bytes) });
+    sender.member.multicast({ destinations, keys, notBefore, unhurried, payload: payloadOf(id, bytes) });
     this.history.sent.push({
       id,
       destinations,

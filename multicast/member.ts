@@ -30,9 +30,11 @@ export interface Message {
   readonly payload: Buffer;
   /** A lower bound on the timestamp. */
   readonly notBefore?: number;
+  /** A hint that only the sender waits for it. The other members may deliver it some tens of milliseconds late. */
+  readonly unhurried?: boolean;
 }
 
-export interface Delivery extends Message {
+export interface Delivery extends Omit<Message, 'unhurried'> {
   /** The same at every destination. Conflicting messages are delivered in an order in which it never falls. */
   readonly timestamp: number;
 }

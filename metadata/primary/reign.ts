@@ -44,7 +44,9 @@ export class Reign {
   send(step: Step): number {
     const nonce = ++this.lastNonce;
     const payload = LogRecord.encode({ reign: this.number, nonce, step });
-    const message = { destinations: [this.replica.name], keys: OWN_STEPS, payload };
+    // A batch is made under exclusive leases, so nobody reads its changes from a follower just now, unless a switch does.
+    const unhurried = step.kind === 'batch' && !this.flair;
+    const message = { destinations: [this.replica.name], keys: OWN_STEPS, payload, unhurried };
     if (this.flair) this.flair.gate.enter({ step, nonce, pass: () => this.multicast(message) });
     else this.multicast(message);
     return nonce;

@@ -88,14 +88,18 @@ export class Engine implements LinkEvents {
     this.changes.notify();
   }
 
-  submit(submission: Submission): void {
+  submit(submission: Submission, unhurried = false): void {
     const { role, outbox } = this;
-    if (role.kind === 'primary' && !role.leaving && outbox.length === 0) outbox.submit(submission, role.proposer);
+    if (role.kind === 'primary' && !role.leaving && outbox.length === 0)
+      outbox.submit(submission, role.proposer, unhurried);
     else outbox.add(submission);
   }
 
   step(): void {
     const { role, deliverer, exchange, outbox, context } = this;
+    // A quorum may be waiting for a follower's disk, so the write is started before anything is delivered.
+    if (role.kind === 'follower' && context.journal.flush() && deliverer.scanned < context.log.commit)
+      return context.wake();
     role.advance();
     exchange.absorb();
     deliverer.step(() => role.settledClock());

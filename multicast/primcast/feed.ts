@@ -63,6 +63,10 @@ export class Feed {
     this.context.links.reply(this.address, { kind: 'pulse', epoch });
   }
 
+  get sentUpTo(): number {
+    return this.next - 1;
+  }
+
   disconnected(): void {
     this.attempt++;
     this.probing = this.due = true;

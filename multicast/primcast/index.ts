@@ -54,7 +54,7 @@ export class PrimCastMember implements Member {
     return (this.starting = this.open(cursor));
   }
 
-  multicast({ destinations, keys, payload, notBefore }: Message): void {
+  multicast({ destinations, keys, payload, notBefore, unhurried }: Message): void {
     const engine = this.started();
     const { group, log, incarnation } = engine.context;
     const content = { keys: [...keys], payload, notBefore };
@@ -65,7 +65,7 @@ export class PrimCastMember implements Member {
     if (outbox.bytes > MAX_BACKLOG_BYTES || (role.kind === 'primary' && role.proposer.overloaded)) {
       throw new BacklogError(`group ${group} has too many messages waiting to be ordered`);
     }
-    if (destinations.length === 1) return engine.submit({ kind: 'local', ...content, timestamp: 0 });
+    if (destinations.length === 1) return engine.submit({ kind: 'local', ...content, timestamp: 0 }, unhurried);
     if (log.crossings.openBytes > MAX_OPEN_CROSSING_BYTES) {
       throw new BacklogError(`group ${group} has too many messages waiting for other groups`);
     }

@@ -32,8 +32,9 @@ export class Journal {
     else action();
   }
 
-  flush(): void {
-    if (this.writing || this.retry || this.closed || this.changes.length === 0) return;
+  /** Returns whether it began a write. */
+  flush(): boolean {
+    if (this.writing || this.retry || this.closed || this.changes.length === 0) return false;
     const { changes, actions } = this;
     this.changes = [];
     this.actions = [];
@@ -45,6 +46,7 @@ export class Journal {
       )
       .catch((error: unknown) => this.runtime.fatal(error));
     this.writing = { actions, done };
+    return true;
   }
 
   /** What is still unwritten was never revealed as durable, so it may be dropped. */

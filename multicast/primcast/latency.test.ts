@@ -97,6 +97,27 @@ describe('the cost of PrimCast', () => {
     expect(syncs).toHaveLength(3 * 100);
   });
 
+  it('is two packets and two syncs for most unhurried messages, which still reach every member', async () => {
+    const { cluster, syncs } = await counted([groupOf('a')]);
+    const startMs = cluster.sim.nowMs;
+    await cluster.sendInTurn('a', 100, { unhurried: true });
+    expect(cluster.sim.nowMs - startMs).toBeCloseTo(100, 3);
+    await cluster.delivered([99], 30);
+    expect(cluster.sim.network.count()).toBeLessThan(2.2 * 100);
+    expect(syncs.length).toBeLessThan(2.1 * 100);
+  });
+
+  it.each(['a2', 'a3'])('is one short wait for unhurried messages when %s falls silent', async (node) => {
+    const { cluster } = await counted([groupOf('a')]);
+    await cluster.sendInTurn('a', 10, { unhurried: true });
+    cluster.sim.pause(node);
+    const startMs = cluster.sim.nowMs;
+    await cluster.sendInTurn('a', 50, { unhurried: true });
+    expect(cluster.sim.nowMs - startMs).toBeLessThan(50 + 26);
+    cluster.sim.resume(node);
+    await cluster.verify();
+  });
+
   it('is shared by the messages of a burst', async () => {
     const { cluster, syncs } = await counted([groupOf('a')]);
     await cluster.delivered(Array.from({ length: 1000 }, () => cluster.send('a1')).slice(-1));

@@ -49,9 +49,9 @@ export class Outbox {
   }
 
   /** On the primary itself. */
-  submit(submission: Submission, proposer: Proposer): void {
+  submit(submission: Submission, proposer: Proposer, unhurried = false): void {
     if (submission.kind === 'crossing') this.start(submission);
-    proposer.submit(submission, false);
+    proposer.submit(submission, false, unhurried);
   }
 
   drainInto(proposer: Proposer): void {

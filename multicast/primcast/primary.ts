@@ -6,9 +6,12 @@ import { Feed, type Bulletin } from './feed.js';
 import { checkCrossing, checkLocal, checkTimestamp, wellFormed } from './limits.js';
 import { Proposer } from './proposer.js';
 import { everyoneIn, quorumOf, reachedByQuorum } from './quorum.js';
+import { Thrift } from './thrift.js';
 
 /** News that only speeds up a follower waits this long for an append to ride on. */
 const LINGER_MS = 2;
+/** The same for unhurried messages, and news of them. */
+const UNHURRIED_MS = 25;
 const BEATS_PER_SUSPICION = 3;
 /** The primary resigns after this many heartbeats without word from a quorum. */
 const BEATS_WITHOUT_QUORUM = 9;
@@ -39,7 +42,8 @@ export class Primary {
   private quorumBeat = 0;
   private quorumRound = 0;
   private readonly heartbeat: Timer;
-  private linger: Timer | undefined;
+  private readonly thrift: Thrift;
+  private linger: { timer: Timer; delayMs: number } | undefined;
 
   constructor(
     private readonly context: Context,
@@ -49,6 +53,7 @@ export class Primary {
     const { standing, log, runtime, suspectAfterMs } = context;
     this.epoch = standing.epoch;
     this.proposer = new Proposer(context, this.epoch);
+    this.thrift = new Thrift(context, () => this.proposer.hurriedUntil);
     this.setMembers(log.members);
     this.opening = log.last;
     this.heartbeat = every(runtime.clock, suspectAfterMs / BEATS_PER_SUSPICION, () => this.beat());
@@ -99,6 +104,7 @@ export class Primary {
       if (ack.generation === this.generation) feed.clock = Math.max(feed.clock, ack.clock);
     }
     feed.acknowledged(ack);
+    this.thrift.acknowledged(feed);
   }
 
   forward(node: string, { incarnation, first, submissions }: Forward): void {
@@ -181,32 +187,33 @@ export class Primary {
   }
 
   flush(): void {
-    const { log, runtime } = this.context;
+    const { log } = this.context;
+    const { thrift } = this;
     this.proposer.seal();
     const bulletin = this.bulletin();
+    let lingerMs = Infinity;
     for (const feed of this.feeds.values()) {
       const { told } = feed;
       // A follower that makes a quorum with the primary learns of a commit from the primary's ACK alone.
       const selfSufficient = quorumOf(log.members) <= 2 && log.members.voters.includes(feed.node);
+      const isAtEase = thrift.isAtEase(feed);
       const awaited =
         (told.durable < log.durable && told.durable < bulletin.echoUntil) ||
-        (told.commit < log.commit && !selfSufficient && log.commit > bulletin.echoUntil);
+        (told.commit < log.commit && !selfSufficient && !isAtEase && log.commit > bulletin.echoUntil);
       const bump = told.clock < this.bumpTo || told.durableClock < Math.min(this.bumpTo, bulletin.durableClock);
       if (feed.isConnected && (bump || awaited)) feed.due = true;
-      feed.send(bulletin);
-      if (this.lacksNews(feed)) this.linger ??= runtime.clock.after(LINGER_MS, () => this.lingered());
+      const isHeld = !this.leaving && thrift.mayHoldBack(feed);
+      if (!isHeld) feed.send(bulletin);
+      if (this.lacksNews(feed)) lingerMs = Math.min(lingerMs, isAtEase ? UNHURRIED_MS : LINGER_MS);
     }
-    if (this.linger && ![...this.feeds.values()].some((feed) => this.lacksNews(feed))) {
-      this.linger.cancel();
-      this.linger = undefined;
-    }
+    this.lingerFor(lingerMs);
     this.roundIsSent = true;
     if (this.leaving) this.askSuccessor(this.leaving.asked);
   }
 
   end(): void {
     this.heartbeat.cancel();
-    this.linger?.cancel();
+    this.lingerFor(Infinity);
     for (const { result } of this.confirmations) result.resolve(false);
     this.change?.done.reject(new UserError('the primary changed, and the new membership may or may not hold'));
   }
@@ -230,7 +237,16 @@ export class Primary {
   private lacksNews(feed: Feed): boolean {
     const { log } = this.context;
     const { commit, durable } = feed.told;
-    return feed.isConnected && (commit < log.commit || (durable < log.durable && commit < log.durable));
+    const isBehind = commit < log.commit || (durable < log.durable && commit < log.durable);
+    return feed.isConnected && (isBehind || (feed.sentUpTo < log.last && this.thrift.mayHoldBack(feed)));
+  }
+
+  /** A timer that is running is only ever shortened, or stopped by Infinity. */
+  private lingerFor(delayMs: number): void {
+    if (this.linger && this.linger.delayMs <= delayMs && delayMs < Infinity) return;
+    this.linger?.timer.cancel();
+    const { clock } = this.context.runtime;
+    this.linger = delayMs < Infinity ? { timer: clock.after(delayMs, () => this.lingered()), delayMs } : undefined;
   }
 
   private lingered(): void {

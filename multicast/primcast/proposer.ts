@@ -6,6 +6,8 @@ import { BATCH_ENTRIES, MAX_BACKLOG_BYTES, PACKET_BYTES, wallTimestamp, weightOf
 export class Proposer {
   /** The last batch that must be acknowledged to every member to be delivered in three steps. */
   echoUntil = 0;
+  /** The last batch that holds anything but unhurried messages. */
+  hurriedUntil = 0;
   private entries: Entry[] = [];
   private bytes = 0;
   private clockBeforeEntries = 0;
@@ -33,7 +35,7 @@ export class Proposer {
   }
 
   /** A message from a member of this group, which submits it once. */
-  submit(submission: Submission, forwarded: boolean): void {
+  submit(submission: Submission, forwarded: boolean, unhurried = false): void {
     if (submission.kind === 'crossing') {
       if (!this.overtaken.delete(submission.id)) this.propose(submission);
       return;
@@ -41,7 +43,8 @@ export class Proposer {
     const { keys, payload, notBefore } = submission;
     if (forwarded) this.echoUntil = this.context.log.last + 1;
     this.open();
-    this.push({ kind: 'local', keys, payload, notBefore, timestamp: this.tick(notBefore) }, weightOf(submission));
+    const timestamp = this.tick(notBefore);
+    this.push({ kind: 'local', keys, payload, notBefore, timestamp }, weightOf(submission), unhurried);
   }
 
   /** A message by way of another group. The caller has made sure that this group has not forgotten it. */
@@ -86,7 +89,8 @@ export class Proposer {
     this.context.wake();
   }
 
-  private push(entry: Entry, bytes: number): void {
+  private push(entry: Entry, bytes: number, unhurried = false): void {
+    if (!unhurried) this.hurriedUntil = this.context.log.last + 1;
     this.entries.push(entry);
     this.bytes += bytes;
     if (this.entries.length === BATCH_ENTRIES || this.bytes >= PACKET_BYTES) this.seal();
