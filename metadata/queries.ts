@@ -19,11 +19,9 @@ export class Queries {
   private readonly inDoubtSinceMs = new WeakMap<object, number>();
   answered = 0;
 
-  /** `flush` resolves once the store holds the state as it was at the call. */
   constructor(
     private readonly state: PartitionState,
     private readonly clock: Clock,
-    private readonly flush: () => Promise<void>,
   ) {}
 
   /** The inodes here whose state the answer vouches for. */
@@ -68,12 +66,17 @@ export class Queries {
       facts.xattrs = state.xattrs(query.ino);
     } else if (query.kind === 'heads') {
       facts.children = query.others.slice(0, MAX_HEADS_IN_QUERY).flatMap((ino) => state.inode(ino) ?? []);
-      facts.chunks = [...(inode ? [inode] : []), ...facts.children]
-        .filter((file) => hasChunk(file.chunkRuns, 0))
-        .map(({ ino }) => ({ ino, index: 0, extents: state.chunk(ino, 0) }))
-        .filter(({ extents }) => extents.length <= EXTENTS_IN_HEAD);
+      facts.chunks = this.headsOf(inode ? [inode, ...facts.children] : facts.children);
     }
     reply(facts);
+  }
+
+  /** The first chunk of each file, unless it is fragmented. */
+  headsOf(files: readonly Inode[]): IndexedChunk[] {
+    return files
+      .filter((file) => hasChunk(file.chunkRuns, 0))
+      .map(({ ino }) => ({ ino, index: 0, extents: this.state.chunk(ino, 0) }))
+      .filter(({ extents }) => extents.length <= EXTENTS_IN_HEAD);
   }
 
   factsOf(ino: number): Facts {
@@ -112,16 +115,15 @@ export class Queries {
 
   private async list({ ino, afterSlot }: ListQuery, reply: (facts: Facts) => void): Promise<void> {
     const before = this.state.inode(ino);
-    let page: [string, Buffer][] = [];
+    let page: [string, Entry][] = [];
     if (before && before.entries > 0 && afterSlot < before.lastSlot) {
-      await this.flush();
       const range = { gte: slotKey(ino, afterSlot + 1), lt: keysWithPrefix(slotsOf(ino)).lt };
-      page = await this.state.records.store.scan({ ...range, limit: ENTRIES_IN_PAGE });
+      page = await this.state.records.page(range, ENTRIES_IN_PAGE, Entry);
     }
     const facts = this.factsOf(ino);
     this.addEntries(
       facts,
-      page.map(([, bytes]) => Entry.decode(bytes)),
+      page.map(([, entry]) => entry),
     );
     // Locks and link targets can make inodes large, and these are only a courtesy.
     facts.children = facts.children.filter((child) => child.locks.length + child.chunkRuns.length < 64);

@@ -33,8 +33,8 @@ import { warm } from './warming.js';
 import { Views } from './upkeep/views.js';
 
 /** The state is written out this soon after a change, or at once past either of the other two bounds. */
-const PERSIST_AFTER_MS = 1000;
-const MAX_UNWRITTEN_RECORDS = 8192;
+const PERSIST_AFTER_MS = 4000;
+const MAX_UNWRITTEN_RECORDS = 16_384;
 const MAX_UNWRITTEN_LOG_BYTES = 16 << 20;
 /** How long a call from outside a session waits for the state that it needs. */
 const WAIT_MS = 1000;
@@ -215,7 +215,7 @@ export class Replica {
 
   private async load(store: Store): Promise<void> {
     const state = await PartitionState.load(this.partition, store);
-    const queries = new Queries(state, this.options.runtime.clock, () => this.flush());
+    const queries = new Queries(state, this.options.runtime.clock);
     this.loaded = { state, machine: new StateMachine(state, this.log), inbox: await Inbox.load(state), queries };
     this.writtenPosition = state.header.position;
   }

@@ -1,3 +1,4 @@
+import { Mark } from '../../proto/generated/partition.js';
 import type { Orphans as OrphanList } from '../../proto/generated/session.js';
 import { keysWithPrefix, numberInKey } from '../../runtime/index.js';
 import type { FormerHomes } from '../moves/former-homes.js';
@@ -67,9 +68,8 @@ export class Orphans {
     const { reign } = this;
     const range = keysWithPrefix(ORPHANS);
     for (let gte = range.gte; ;) {
-      await reign.replica.flush();
       reign.check();
-      const page = await reign.state.records.store.scan({ gte, lt: range.lt, limit: ORPHANS_IN_ROUND });
+      const page = await reign.state.records.page({ gte, lt: range.lt }, ORPHANS_IN_ROUND, Mark);
       if (page.length === 0) return gte !== range.gte;
       await reign.sleep(GRACE_MS);
       if (await this.condemn(page.map(([key]) => numberInKey(key, ORPHANS.length).value))) await this.reap();

@@ -1,6 +1,6 @@
 import type { Acquire, Answer, Ask, AwaitUnlock, Peek, Query, Read } from '../../proto/generated/session.js';
 import { EXCLUSIVE, SHARED, type LeaseMode } from '../lease-map.js';
-import { isFixed, MAX_LINEAGE, sameHolder } from '../namespace/index.js';
+import { CHUNK_BYTES, isFixed, MAX_LINEAGE, sameHolder } from '../namespace/index.js';
 import type { Conversation } from './conversation.js';
 import { needOf, type Leases, type Need } from './leases.js';
 import type { Mount, Mounts } from './mounts.js';
@@ -77,7 +77,11 @@ export class Requests {
           // A listing takes a while, in which its directory may have arrived or fallen into doubt.
           if (query.kind === 'list' && (queries.isInDoubt(query) || (own.length === 0 && facts.inode))) return;
           isAnswered = true;
-          reply({ facts, grant: wantsLease ? leases.grant(mount, claim, conversation.releases) : undefined });
+          const grant = wantsLease ? leases.grant(mount, claim, conversation.releases) : undefined;
+          // A small file that is looked at singly is likely to be read, which would otherwise take another trip.
+          if (grant && (query.kind === 'inode' || query.kind === 'lookup'))
+            facts.chunks = queries.headsOf(subjects.filter(({ size }) => size <= CHUNK_BYTES));
+          reply({ facts, grant });
         });
       }
     });

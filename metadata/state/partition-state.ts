@@ -82,8 +82,11 @@ export class PartitionState implements View {
     for (const inode of effects.inodes) if (isHere(inode.ino)) this.putInode(inode, inode.ino === effects.born);
     for (const { parent, entry, removed, isNew } of effects.entries) {
       if (!isHere(parent)) continue;
-      for (const key of [keys.entryKey(parent, entry.name), keys.slotKey(parent, entry.slot)]) {
-        if (removed) records.delete(key);
+      const byName = keys.entryKey(parent, entry.name);
+      // Both copies are written together, so a snapshot sees both or neither.
+      const isUnseen = removed && records.isUnseen(byName);
+      for (const key of [byName, keys.slotKey(parent, entry.slot)]) {
+        if (removed) records.delete(key, isUnseen);
         else records.put(key, Entry, entry, false, isNew);
       }
     }

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import type { Codec } from '../../proto/wire.js';
-import { keysWithPrefix, scanPages, type Change, type Store } from '../../runtime/index.js';
+import { keysWithPrefix, scanPages, type Change, type KeyRange, type Store } from '../../runtime/index.js';
 import { stamped, stampOf, versionKey } from '../snapshots/versions.js';
 import { NAMESPACE } from './keys.js';
 import { merged, type Overlay, type StateView } from './pages.js';
@@ -66,10 +66,36 @@ export class Records {
     this.changed.set(key, { value, codec, cached, stamp });
   }
 
-  delete(key: string): void {
-    if (this.newestSnapshot > 0 && key.startsWith(NAMESPACE)) this.preserve(key);
+  /** `isUnseen` promises that no snapshot sees its value. */
+  delete(key: string, isUnseen = false): void {
+    if (this.newestSnapshot > 0 && !isUnseen && key.startsWith(NAMESPACE)) this.preserve(key);
     this.watcher?.(key);
     this.changed.set(key, DELETED);
+  }
+
+  /** Whether the value is known, without a read of the store, to be newer than every snapshot. */
+  isUnseen(key: string): boolean {
+    return (
+      this.newestSnapshot === 0 || ((this.unwritten(key) ?? this.cache.peek(key))?.stamp ?? 0) >= this.newestSnapshot
+    );
+  }
+
+  /** The first `limit` records in a range as they are at the call, written or not. */
+  async page<T extends object>(range: KeyRange, limit: number, codec: Codec<T>): Promise<[key: string, value: T][]> {
+    const unwritten = new Map<string, T | undefined>();
+    let deleted = 0;
+    for (const batch of [this.changed, ...this.writing]) {
+      batch.forEach(({ value }, key) => {
+        if (key < range.gte || key >= range.lt || unwritten.has(key)) return;
+        unwritten.set(key, value as T | undefined);
+        if (!value) deleted++;
+      });
+    }
+    const stored = await this.store.scan({ ...range, limit: limit + deleted });
+    const pairs: [string, T][] = [];
+    for (const [key, bytes] of stored) if (!unwritten.has(key)) pairs.push([key, codec.decode(bytes)]);
+    for (const [key, value] of unwritten) if (value) pairs.push([key, value]);
+    return pairs.sort(([a], [b]) => (a < b ? -1 : 1)).slice(0, limit);
   }
 
   /** The records as they are now, written or not, whatever happens afterwards. */
@@ -124,8 +150,8 @@ export class Records {
   /** Keeps the value of a key that is about to change, if the newest snapshot sees it. */
   private preserve(key: string): void {
     const newest = this.newestSnapshot;
+    if (this.isUnseen(key)) return;
     const unwritten = this.unwritten(key);
-    if (((unwritten ?? this.cache.peek(key))?.stamp ?? 0) >= newest) return;
     let bytes: Buffer | undefined;
     try {
       bytes = unwritten ? bytesOf(unwritten) : this.store.get(key);
