@@ -1,5 +1,6 @@
 import { crc32 } from 'node:zlib';
 import { MAX_BLOCK_BYTES, type BlockId } from './blocks.js';
+import { bulkCrc32 } from './crc.js';
 
 /** Smaller pages would spare a small read some bytes, but each costs a call: at 4 KiB that was a fifth of streaming. */
 export const PAGE_BYTES = 32 << 10;
@@ -49,7 +50,7 @@ function sumPages(id: BlockId, blockBytes: number, start: number, data: Buffer):
   const sums = Buffer.allocUnsafe(Math.ceil(length / PAGE_BYTES) * SUM_BYTES);
   for (let at = 0, slot = 0; at < length; at += PAGE_BYTES, slot += SUM_BYTES) {
     const page = new Uint8Array(buffer, byteOffset + at, Math.min(PAGE_BYTES, length - at));
-    sums.writeUInt32LE(crc32(page, (seed + at) >>> 0), slot);
+    sums.writeUInt32LE(bulkCrc32(page, (seed + at) >>> 0), slot);
   }
   return sums;
 }

@@ -33,6 +33,8 @@ function keepFreedMemory(): void {
 export function noteBulkBytes(bytes: number): void {
   if (movedBytes >= STREAMING_BYTES || (movedBytes += bytes) < STREAMING_BYTES) return;
   keepFreedMemory();
+  // While a background thread has yet to free the dead buffers, V8 collects again and so promotes the living ones.
+  setFlagsFromString('--no-concurrent-array-buffer-sweeping');
   leaveHeapHeadroom();
   setInterval(leaveHeapHeadroom, 1000).unref();
 }
