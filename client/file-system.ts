@@ -83,6 +83,8 @@ export interface Opened {
   readonly attributes: Attributes;
   /** It is in a snapshot, so opening it for writing must fail with EROFS. */
   readonly readOnly?: boolean;
+  /** All of a small file's bytes as of `attributes`, if they are at hand. To be called in the turn of the answer. */
+  readonly content?: () => Buffer[] | undefined;
 }
 
 export interface WriteOptions {

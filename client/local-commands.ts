@@ -36,6 +36,26 @@ export class LocalCommands {
     private readonly fetcher: Fetcher,
   ) {}
 
+  /** The session under which a command on this one inode can run at once, if there is one. */
+  readyFor(ino: number): Session | undefined {
+    const session = this.context.usesLeases ? this.sessions.valid(this.context.homes.of(ino)) : undefined;
+    const isReady = session && holds(session, ino, EXCLUSIVE) && !session.reserved.has(ino);
+    return isReady && !session.cache.isInFlight(ino) && !session.writeBack.isFull ? session : undefined;
+  }
+
+  /** Runs a write under a session from `readyFor`. Undefined, with nothing done, if a record is not cached. */
+  writeNow(
+    operation: Operation,
+    session: Session,
+    command: Command & { kind: 'write' },
+    data: Buffer,
+  ): Outcome | Promise<Outcome> | undefined {
+    const result = attempt(command, session, operation);
+    return result instanceof CacheMiss
+      ? undefined
+      : this.keep(operation, session, command, result, [command.ino], data);
+  }
+
   /** Undefined if the command must go to the replicas instead. `data` is the bytes of a write. */
   async run(
     operation: Operation,

@@ -132,16 +132,17 @@ export class MountFileSystem implements api.FileSystem {
   }
 
   open(ino: number): Promise<api.Opened> {
-    const { context, sessions, answers } = this.parts;
+    const { context, sessions, answers, reads } = this.parts;
     return this.call(async (operation) => {
       // It counts as open from now, so that it cannot be reaped while we look.
       const file = context.openFiles.open(ino);
       try {
         const inode = await this.inode(operation, ino);
         file.isDirectory = isDirectory(inode);
+        reads.opened(ino);
         // Only a mount with a session is asked whether it has an orphan open.
         if (context.options.consistency === 'causal') sessions.get(context.homes.of(ino));
-        return { handle: file.handle, attributes: answers.attributes(inode) };
+        return { handle: file.handle, attributes: answers.attributes(inode), content: () => reads.atHand(inode) };
       } catch (error) {
         context.openFiles.close(file);
         throw error;
@@ -156,9 +157,7 @@ export class MountFileSystem implements api.FileSystem {
   }
 
   write(handle: api.Handle, offset: number, data: Buffer, options: api.WriteOptions = {}): Promise<api.DataChange> {
-    return this.callOn(handle, (operation, file) =>
-      this.parts.writes.write(operation, file, offset, Buffer.from(data), options),
-    );
+    return this.callOn(handle, (operation, file) => this.parts.writes.write(operation, file, offset, data, options));
   }
 
   async flush(handle: api.Handle, lockOwner: string): Promise<void> {

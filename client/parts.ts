@@ -76,7 +76,7 @@ export class Parts {
     this.root = new Root(runtime.clock, reader);
     this.names = new Names(context, sessions, reader, dispatcher, this.rules, this.space);
     this.listings = new Listings(reader, this.answers);
-    this.reads = new FileReads(context, sessions, reader, new Prefetcher(context, fetcher));
+    this.reads = new FileReads(context, sessions, reader, new Prefetcher(context, fetcher, () => this.newOperation()));
     const compactor = new Compactor(context, sessions, reader, this.reads, remote, () => this.newOperation());
     this.writes = new FileWrites(context, sessions, reader, dispatcher, this.reads, compactor, this.space);
     this.locks = new FileLocks(context, sessions, dispatcher, () => this.newOperation());

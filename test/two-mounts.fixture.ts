@@ -32,6 +32,21 @@ for _ in range(int(sys.argv[2])):
     fcntl.lockf(fd, fcntl.LOCK_UN)
 `;
 
+/** Rewrites a file through one mount; maps it and reads it through the other. A mapping's last page ends in zeros. */
+const REWRITE_AND_MAP = `
+import ctypes, mmap, os, sys
+for turn, size in enumerate([3000, 3000, 10, 4096, 9000, 9000, 5000, 1, 60000, 70000, 100]):
+    data = bytes([turn + 1]) * size
+    with open(sys.argv[1], 'wb') as file: file.write(data)
+    os.utime(sys.argv[1], (1000, 1000))
+    for _ in range(2):
+        with open(sys.argv[2], 'rb', 0) as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY) as mapped:
+            whole = size + -size % mmap.PAGESIZE
+            pages = ctypes.string_at(ctypes.addressof(ctypes.c_char.from_buffer(mapped)), whole)
+            print(pages == data.ljust(whole, bytes(1)) and file.read() == data)
+        os.setxattr(sys.argv[1], 'user.turn', b'%d' % turn)
+`;
+
 const CHURN_NAMES = `
 import errno, os, random, sys
 random.seed(sys.argv[1])
@@ -134,6 +149,11 @@ export function describeTwoMounts(title, args) {
           expect(buffer.toString()).toBe(`version ${version}`);
         }
         await reader.close();
+      });
+
+      test('a file that is opened anew shows its new bytes, and none of its old ones, to a mapping too', async () => {
+        const [a, b] = await directories(firstIn, secondIn);
+        expect(await python(REWRITE_AND_MAP, a.first('f'), b.first('f'))).toMatch(/^(True\n?){22}$/);
       });
 
       test('appends through descriptors that stay open leave every line there once', async () => {

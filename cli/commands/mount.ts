@@ -5,6 +5,7 @@ import { Child } from '../../cluster/child.js';
 import { ClusterFile } from '../../cluster/file/index.js';
 import type { MountProcessOptions } from '../../cluster/mount-process.js';
 import { messageOf, UserError } from '../../runtime/errors.js';
+import { raisePriority } from '../../runtime/real/priority.js';
 import { announceReady, bond, ORPHAN_FLUSH_MS, stopRequested, turnToStart } from '../lifecycle.js';
 import { openLog } from '../logging.js';
 import { addLogOptions, addMountOptions, address, mountArguments, type LogOptions } from '../options.js';
@@ -52,6 +53,7 @@ async function inForeground(clusterPath: string, given: string, options: Options
   if (await Promise.race([turnToStart(), stop])) return;
 
   const mount = await MountProcess.start(cluster, path, options, log);
+  raisePriority({ ownsSession: Boolean(bond) });
   log.info({ path, region: mount.region }, 'the mount has started');
   announceReady(`ready: ${path} is mounted from region ${mount.region}`);
   const stopped = stop.then(async (why) => {

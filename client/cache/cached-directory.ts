@@ -38,6 +38,8 @@ export class CachedDirectory {
   headMisses = 0;
   /** Small files up to this slot have been prefetched. */
   prefetchedUpTo = 0;
+  /** Opening this inode prefetches more. */
+  prefetchMark = 0;
   /** A name that is known to be free has no entry. One changed by a batch must stay until that batch is committed. */
   private readonly names = new Map<string, { entry: Entry | undefined; batch: number }>();
   /** Every entry up to `listedUpTo`, and some that have since been removed. */

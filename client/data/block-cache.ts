@@ -2,42 +2,13 @@ import { LRUCache } from 'lru-cache';
 import type { BlockId, Blocks } from '../../datastore/index.js';
 import type { Clock } from '../../runtime/index.js';
 import type { Counters } from '../context.js';
+import type { StagedBlock } from './staged-block.js';
 
 const CACHE_BYTES = 128 << 20;
+/** What has gone unused for this long makes way, however much room there is: most of it is deleted or in the kernel. */
+const UNUSED_MS = 60_000;
 const PIECE_OVERHEAD_BYTES = 300;
 const MAX_PIECES_OF_BLOCK = 16;
-
-/** A block that writes are still filling, or that is not yet named by a committed batch. */
-export class StagedBlock {
-  length = 0;
-  private parts: Buffer[] = [];
-
-  constructor(
-    readonly id: BlockId,
-    readonly ino: number,
-  ) {}
-
-  append(data: Buffer): void {
-    this.parts.push(data);
-    this.length += data.length;
-  }
-
-  bytes(): Buffer {
-    if (this.parts.length > 1) this.parts = [Buffer.concat(this.parts, this.length)];
-    return this.parts[0] as Buffer;
-  }
-
-  /** Joins the parts only if the range spans several, so that reading back each write stays cheap. */
-  slice(start: number, end: number): Buffer {
-    let partEnd = this.length;
-    for (let index = this.parts.length - 1; end <= partEnd && index >= 0; index--) {
-      const part = this.parts[index] as Buffer;
-      partEnd -= part.length;
-      if (start >= partEnd) return part.subarray(start - partEnd, end - partEnd);
-    }
-    return this.bytes().subarray(start, end);
-  }
-}
 
 /** Part of a block, fetched or on its way. */
 interface Piece {
@@ -46,14 +17,21 @@ interface Piece {
   data: Buffer | Promise<Buffer>;
 }
 
+interface Cached {
+  readonly id: BlockId;
+  readonly pieces: readonly Piece[];
+  usedAtMs: number;
+}
+
 /** Blocks never change, so this cache needs no lease and no invalidation. */
 export class BlockCache {
   /** A running average of how long a fetch takes. */
   roundTripMs = 1;
+  private sweptAtMs = 0;
   private readonly staged = new Map<BlockId, StagedBlock>();
-  private readonly pieces = new LRUCache<BlockId, readonly Piece[]>({
+  private readonly cached = new LRUCache<BlockId, Cached>({
     maxSize: CACHE_BYTES,
-    sizeCalculation: (pieces) =>
+    sizeCalculation: ({ pieces }) =>
       pieces.reduce((bytes, { start, end }) => bytes + end - start + PIECE_OVERHEAD_BYTES, 1),
   });
 
@@ -69,14 +47,21 @@ export class BlockCache {
   }
 
   unstage(block: StagedBlock, keep: boolean): void {
-    if (this.staged.delete(block.id) && keep) this.add(block.id, { start: 0, end: block.length, data: block.bytes() });
+    if (this.staged.delete(block.id) && keep) this.add(block.id, { start: 0, end: block.length, data: block.finish() });
+  }
+
+  forget(id: BlockId): void {
+    this.cached.delete(id);
   }
 
   /** Undefined unless the whole range is here or on its way. */
   find(id: BlockId, start: number, end: number): Buffer | Promise<Buffer> | undefined {
     const staged = this.staged.get(id);
     if (staged) return staged.slice(start, end);
-    const piece = this.pieces.get(id)?.find((known) => known.start <= start && end <= known.end);
+    const cached = this.cached.get(id);
+    if (!cached) return undefined;
+    cached.usedAtMs = this.clock.monotonicMs();
+    const piece = pieceWith(cached, start, end);
     if (!piece) return undefined;
     const cut = (data: Buffer): Buffer => data.subarray(start - piece.start, end - piece.start);
     return piece.data instanceof Promise ? piece.data.then(cut) : cut(piece.data);
@@ -84,7 +69,7 @@ export class BlockCache {
 
   /** Starts a fetch that nobody waits for yet. */
   prefetch(id: BlockId, start: number, end: number, regions: readonly string[]): void {
-    if (this.staged.has(id) || this.pieces.peek(id)?.some((known) => known.start <= start && end <= known.end)) return;
+    if (this.staged.has(id) || pieceWith(this.cached.peek(id), start, end)) return;
     this.fetch(id, start, end, regions).catch(() => undefined);
   }
 
@@ -98,7 +83,7 @@ export class BlockCache {
         return (piece.data = bytes);
       },
       (error: unknown) => {
-        this.pieces.delete(id);
+        this.forget(id);
         throw error;
       },
     );
@@ -109,7 +94,20 @@ export class BlockCache {
 
   private add(id: BlockId, piece: Piece): void {
     if (!this.isEnabled) return;
-    const others = (this.pieces.peek(id) ?? []).filter(({ start, end }) => start < piece.start || end > piece.end);
-    this.pieces.set(id, [piece, ...others.slice(0, MAX_PIECES_OF_BLOCK - 1)]);
+    const known = this.cached.peek(id)?.pieces ?? [];
+    const others = known.filter(({ start, end }) => start < piece.start || end > piece.end);
+    const nowMs = this.clock.monotonicMs();
+    this.cached.set(id, { id, pieces: [piece, ...others.slice(0, MAX_PIECES_OF_BLOCK - 1)], usedAtMs: nowMs });
+    if (nowMs - this.sweptAtMs > UNUSED_MS / 10) this.sweep(nowMs);
   }
+
+  private sweep(nowMs: number): void {
+    this.sweptAtMs = nowMs;
+    const unused = [...this.cached.values()].filter(({ usedAtMs }) => nowMs - usedAtMs > UNUSED_MS);
+    for (const { id } of unused) this.forget(id);
+  }
+}
+
+function pieceWith(cached: Cached | undefined, start: number, end: number): Piece | undefined {
+  return cached?.pieces.find((piece) => piece.start <= start && end <= piece.end);
 }

@@ -106,18 +106,58 @@ describe('file data', () => {
       expect(b.client.stats().messages).toBeLessThan(12);
     }));
 
-  test('a writer waits when too much is unsynced', () =>
+  test('a writer keeps a few megabytes in memory while the store keeps up, and waits at 48 when it does not', () =>
     inCluster(EU, async (cluster) => {
       const a = await cluster.mount();
       const handle = await a.open('/eu/f');
-      const data = Buffer.alloc(MIB);
-      let mostDirty = 0;
-      for (let mib = 0; mib < 80; mib++) {
-        await a.fs.write(handle, mib * MIB, data);
-        mostDirty = Math.max(mostDirty, a.client.stats().dirtyBytes);
-      }
-      expect(mostDirty).toBeGreaterThan(40 * MIB);
-      expect(mostDirty).toBeLessThan(50 * MIB);
+      const dirtyMib = () => a.client.stats().dirtyBytes / MIB;
+      let mib = 0;
+      const stream = async (until) => {
+        let most = 0;
+        for (; mib < until; mib++) {
+          await a.fs.write(handle, mib * MIB, Buffer.alloc(MIB, mib));
+          most = Math.max(most, dirtyMib());
+        }
+        return most;
+      };
+      expect(await stream(24)).toBeLessThan(10);
+
+      const nodes = ['eu-1', 'eu-2', 'eu-3'];
+      for (const node of nodes) cluster.sim.pause(node);
+      void cluster.sim.sleep(2000).then(() => nodes.forEach((node) => cluster.sim.resume(node)));
+      const most = await stream(80);
+      expect(most).toBeGreaterThan(40);
+      expect(most).toBeLessThan(50);
+      for (const at of [0, 30, 79]) expect([...(await a.readHandle(handle, at * MIB + 5, 2))]).toEqual([at, at]);
+    }));
+
+  test('a small file that another mount has just changed is read with one message', () =>
+    inCluster(EU, async (cluster) => {
+      const [a, b] = [await cluster.mount(), await cluster.mount()];
+      await a.write('/eu/f', 'old');
+      await b.read('/eu/f');
+      await a.write('/eu/f', 'new');
+      const before = b.client.stats().messages;
+      expect(await b.read('/eu/f')).toBe('new');
+      expect(b.client.stats().messages - before).toBe(1);
+    }));
+
+  test('blocks leave the cache after a minute unused, and those in use stay', () =>
+    inCluster(EU, async (cluster) => {
+      const a = await cluster.mount();
+      const write = (name) => a.write(`/eu/${name}`, Buffer.alloc(20_000, name), { sync: true });
+      const fetchesFor = async (name) => {
+        const before = a.client.stats().blockReads;
+        expect(await a.read(`/eu/${name}`)).toBe(name.repeat(20_000));
+        return a.client.stats().blockReads - before;
+      };
+      await write('x');
+      await write('y');
+      await cluster.sim.sleep(40_000);
+      expect(await fetchesFor('x')).toBe(0);
+      await cluster.sim.sleep(40_000);
+      await write('z');
+      expect([await fetchesFor('x'), await fetchesFor('y')]).toEqual([0, 1]);
     }));
 
   test('a cluster that is filling up gives ENOSPC at write, and loses nothing', () =>

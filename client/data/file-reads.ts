@@ -1,6 +1,6 @@
-import { BlockError } from '../../datastore/index.js';
+import { BlockError, MAX_BLOCK_BYTES } from '../../datastore/index.js';
 import { CHUNK_BYTES, chunkAt, chunksBetween, endOf, FsError, isInline, partitionOf } from '../../metadata/index.js';
-import type { Extent } from '../../proto/generated/namespace.js';
+import type { Extent, Inode } from '../../proto/generated/namespace.js';
 import type { MountContext } from '../context.js';
 import type { OpenFile } from '../open-files.js';
 import type { Operation } from '../operation.js';
@@ -9,6 +9,7 @@ import type { Sessions } from '../session/sessions.js';
 import type { Prefetcher } from './prefetcher.js';
 import { ReadAhead } from './read-ahead.js';
 
+const AT_HAND_BYTES = 64 << 10;
 const ZEROS = Buffer.alloc(1 << 20);
 /** A block can vanish because its file was rewritten after we read the extents. If it stays missing, it is lost. */
 const TRIES_FOR_MISSING_BLOCK = 3;
@@ -25,6 +26,12 @@ export class FileReads {
     private readonly reader: Reader,
     private readonly prefetcher: Prefetcher,
   ) {}
+
+  opened(ino: number): void {
+    const session = this.sessions.existing(this.context.homes.of(ino));
+    const cached = session?.cache.get(ino);
+    if (session && cached) this.prefetcher.opened(session, cached);
+  }
 
   /** Up to a chunk's worth is read atomically. */
   async read(operation: Operation, file: OpenFile, offset: number, length: number): Promise<FileBytes> {
@@ -91,6 +98,32 @@ export class FileReads {
     }
   }
 
+  /** The kernel keeps what a stream has read. Here it would push all else out, and be dear to collect. */
+  private dropBehind(extents: readonly Extent[]): void {
+    for (const { block, blockOffset, length } of extents) {
+      if (blockOffset + length === MAX_BLOCK_BYTES) this.context.blockCache.forget(block);
+    }
+  }
+
+  /** The whole of a small file, if it is under a lease and all in memory. */
+  atHand(inode: Inode): Buffer[] | undefined {
+    const cached = inode.size > 0 && inode.size <= AT_HAND_BYTES ? this.reader.cached(inode.ino) : undefined;
+    if (cached?.inode !== inode) return undefined;
+    const extents = cached.chunks?.get(0);
+    const parts: Buffer[] = [];
+    let reached = 0;
+    for (const extent of extents ?? []) {
+      const { block, blockOffset, length } = extent;
+      const part = isInline(extent)
+        ? extent.inline
+        : this.context.blockCache.find(block, blockOffset, blockOffset + length);
+      if (extent.offset !== reached || !(part instanceof Buffer)) return undefined;
+      parts.push(part);
+      reached += part.length;
+    }
+    return reached > 0 && reached === inode.size ? parts : undefined;
+  }
+
   private async readAtomically(
     operation: Operation,
     file: OpenFile,
@@ -115,7 +148,9 @@ export class FileReads {
         if (ahead) this.prefetcher.range(session, cached, ahead.start, ahead.end);
       }
       try {
-        return { parts: await this.bytesOf(operation, ino, extents, offset, end), dataVersion: inode.dataVersion };
+        const parts = await this.bytesOf(operation, ino, extents, offset, end);
+        if (file.readAhead?.isStreaming) this.dropBehind(extents);
+        return { parts, dataVersion: inode.dataVersion };
       } catch (error) {
         if (!(error instanceof BlockError)) throw error;
         if (error.reason === 'unreachable') continue;

@@ -44,7 +44,7 @@ export class FileWrites {
     private readonly space: Space,
   ) {}
 
-  /** `data` is ours to keep. Up to a block's worth is written atomically. */
+  /** `data` is not used once this has returned its promise. Up to a block's worth is written atomically. */
   async write(
     operation: Operation,
     file: OpenFile,
@@ -52,26 +52,27 @@ export class FileWrites {
     data: Buffer,
     options: WriteOptions,
   ): Promise<DataChange> {
+    const { ino } = file;
     this.context.openFiles.report(file);
     if (!options.append && offset + data.length > MAX_FILE_BYTES) throw new FsError('EFBIG');
     if (data.length === 0) return { before: -1, after: -1 };
-    if (data.length > MAX_BLOCK_BYTES) {
-      await this.write(operation, file, offset, data.subarray(0, MAX_BLOCK_BYTES), options);
-      const { after } = await this.write(
-        operation,
-        file,
-        offset + MAX_BLOCK_BYTES,
-        data.subarray(MAX_BLOCK_BYTES),
-        options,
-      );
-      return { before: -1, after };
+    if (data.length > MAX_BLOCK_BYTES) return this.writeInBlocks(operation, file, offset, Buffer.from(data), options);
+
+    const { local } = this.dispatcher;
+    const session = this.space.levelOf(this.context.homes.of(ino)) === 'plenty' ? local.readyFor(ino) : undefined;
+    let written = session && local.writeNow(operation, session, this.leased(session, ino, offset, data, options), data);
+    if (!written) {
+      const copy = Buffer.from(data);
+      written = operation.retrying(() => this.writeBlock(operation, ino, offset, copy, options));
     }
-    const outcome = await operation.retrying(() => this.writeBlock(operation, file.ino, offset, data, options));
-    const inode = inodeIn(outcome, file.ino) as Inode;
-    const compacting =
-      inode.size > INLINE_BYTES && this.watchFragments(file, inode, chunkAt(options.append ? inode.size - 1 : offset));
-    if (compacting) await compacting;
-    return changeOf(outcome, file.ino);
+    const outcome = written instanceof Promise ? await written : written;
+    const inode = inodeIn(outcome, ino) as Inode;
+    if (inode.size > INLINE_BYTES) {
+      const index = chunkAt(options.append ? inode.size - 1 : offset);
+      const delay = this.watchFragments(file, inode, index) ?? session?.writeBack.pace();
+      if (delay) await delay;
+    }
+    return changeOf(outcome, ino);
   }
 
   /** Compacts, in the background, what was written through a handle that is now closed. */
@@ -134,6 +135,36 @@ export class FileWrites {
     return { ...(await this.write(operation, to, offset, data, {})), copied: data.length };
   }
 
+  private async writeInBlocks(
+    operation: Operation,
+    file: OpenFile,
+    offset: number,
+    data: Buffer,
+    options: WriteOptions,
+  ): Promise<DataChange> {
+    let after = -1;
+    for (let at = 0; at < data.length; at += MAX_BLOCK_BYTES) {
+      ({ after } = await this.write(operation, file, offset + at, data.subarray(at, at + MAX_BLOCK_BYTES), options));
+    }
+    return { before: -1, after };
+  }
+
+  /** The command for a write under an exclusive lease, which knows where the file ends. */
+  private leased(
+    { view, writeBack }: Session,
+    ino: number,
+    offset: number,
+    data: Buffer,
+    { append, dropPrivileges = false }: WriteOptions,
+  ): Command & { kind: 'write' } {
+    const at = append ? view.inode(ino).size : offset;
+    const extent =
+      at + data.length <= INLINE_BYTES
+        ? inlineExtent(at, Buffer.from(data))
+        : writeBack.extentFor(ino, at, data.length);
+    return { kind: 'write', time: this.dispatcher.now(), ino, extent, append: false, dropPrivileges, merged: 0 };
+  }
+
   private async writeBlock(
     operation: Operation,
     ino: number,
@@ -146,7 +177,7 @@ export class FileWrites {
     const footprint = footprintOfInode(ino);
     const partition = this.context.homes.of(ino);
     const time = dispatcher.now();
-    const write = (extent: Extent, append: boolean): Command => ({
+    const write = (extent: Extent): Command => ({
       kind: 'write',
       time,
       ino,
@@ -155,20 +186,16 @@ export class FileWrites {
       dropPrivileges,
       merged: 0,
     });
-    const fitsInline = (at: number): boolean => at + data.length <= INLINE_BYTES;
+    const isInline = !append && offset + data.length <= INLINE_BYTES;
 
     const level = this.space.levelOf(partition);
     if (level === 'full') throw new FsError('ENOSPC');
-    if (level === 'plenty' || (!append && fitsInline(offset))) {
-      const build = ({ view, writeBack }: Session): Command => {
-        const at = append ? view.inode(ino).size : offset;
-        return write(fitsInline(at) ? inlineExtent(at, data) : writeBack.extentFor(ino, at, data.length), false);
-      };
+    if (level === 'plenty' || isInline) {
+      const build = (session: Session): Command => this.leased(session, ino, offset, data, options);
       const outcome = await dispatcher.local.run(operation, footprint, build, data);
       if (outcome) return outcome;
     }
-    if (!append && fitsInline(offset))
-      return dispatcher.remote.run(operation, footprint, () => write(inlineExtent(offset, data), false));
+    if (isInline) return dispatcher.remote.run(operation, footprint, () => write(inlineExtent(offset, data)));
 
     const session = await this.sessions.ready(operation, partition);
     const id = session.uploads.allocate();
@@ -176,7 +203,7 @@ export class FileWrites {
       await operation.wait(session.uploads.store(id, data), session);
       return await dispatcher.remote.run(operation, footprint, (current) => {
         if (current !== session) throw new StaleError('the block belongs to another session');
-        return write(blockExtent(offset, data.length, id, 0), append);
+        return write(blockExtent(offset, data.length, id, 0));
       });
     } finally {
       session.uploads.settle(id);

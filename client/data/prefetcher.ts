@@ -1,6 +1,7 @@
 import { MAX_BLOCK_BYTES } from '../../datastore/index.js';
 import { endOf, MAX_HEADS_IN_QUERY, partitionOf, S_IFREG } from '../../metadata/index.js';
 import type { Extent } from '../../proto/generated/namespace.js';
+import type { CachedDirectory } from '../cache/cached-directory.js';
 import type { CachedInode } from '../cache/inode-cache.js';
 import type { MountContext } from '../context.js';
 import type { Fetcher } from '../fetcher.js';
@@ -18,6 +19,7 @@ export class Prefetcher {
   constructor(
     private readonly context: MountContext,
     private readonly fetcher: Fetcher,
+    private readonly newOperation: () => Operation,
   ) {}
 
   /** Whole extents, so that one fetch serves all the reads of a block. */
@@ -33,26 +35,46 @@ export class Prefetcher {
 
   /** Called when a small file's extents are not cached. Fetches them along with its siblings', then their blocks. */
   async siblings(operation: Operation, session: Session, file: CachedInode): Promise<void> {
-    const directory = session.cache.get(file.path.at(-3) ?? 0)?.directory;
+    const directory = directoryOf(session, file);
     if (!directory || !isSmallAndUnread(file) || ++directory.headMisses < MISSES_BEFORE_SIBLINGS) return;
-    const files: CachedInode[] = [];
+    await this.fetchSiblings(operation, session, directory, file);
+  }
+
+  /** Called when a file is opened. Half way through the siblings that were fetched, it fetches the next ones. */
+  opened(session: Session, file: CachedInode): void {
+    const directory = directoryOf(session, file);
+    if (directory?.prefetchMark !== file.ino) return;
+    directory.prefetchMark = 0;
+    this.fetchSiblings(this.newOperation(), session, directory).catch(() => undefined);
+  }
+
+  private async fetchSiblings(
+    operation: Operation,
+    session: Session,
+    directory: CachedDirectory,
+    wanted?: CachedInode,
+  ): Promise<void> {
+    const files = wanted ? [wanted] : [];
     let bytes = 0;
     for (const { ino, type, slot } of directory.list(directory.prefetchedUpTo, MAX_HEADS_IN_QUERY)?.entries ?? []) {
       if (bytes > MAX_SIBLING_BYTES) break;
       directory.prefetchedUpTo = slot;
-      const sibling = type === S_IFREG && ino !== file.ino ? session.cache.get(ino) : undefined;
+      const sibling = type === S_IFREG && ino !== wanted?.ino ? session.cache.get(ino) : undefined;
       if (!sibling || !isSmallAndUnread(sibling)) continue;
       files.push(sibling);
       bytes += sibling.inode?.size ?? 0;
     }
-    if (files.length === 0) return;
-    await this.fetcher.prefill(operation, session, {
-      kind: 'heads',
-      ino: file.ino,
-      others: files.map(({ ino }) => ino),
-    });
-    for (const each of [file, ...files]) if (each.inode) this.range(session, each, 0, SMALL_FILE_BYTES);
+    const [ino, ...others] = files.map((file) => file.ino);
+    if (ino === undefined || (wanted && others.length === 0)) return;
+    directory.prefetchMark = others[others.length >> 1] ?? 0;
+    await this.fetcher.prefill(operation, session, { kind: 'heads', ino, others });
+    for (const file of files) if (file.inode) this.range(session, file, 0, SMALL_FILE_BYTES);
   }
+}
+
+/** The directory that the file was made in. */
+function directoryOf(session: Session, file: CachedInode): CachedDirectory | undefined {
+  return session.cache.get(file.path.at(-3) ?? 0)?.directory;
 }
 
 function isSmallAndUnread(file: CachedInode): boolean {

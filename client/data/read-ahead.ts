@@ -19,6 +19,11 @@ export class ReadAhead {
   private usedBytes = 0;
   private fetchedUpTo = 0;
 
+  /** It has read several megabytes in order. */
+  get isStreaming(): boolean {
+    return this.windowBytes >= NEAR_WINDOW_BYTES;
+  }
+
   /** Notes a read, and returns the range to start fetching now. */
   advance(start: number, end: number, roundTripMs: number): { start: number; end: number } | undefined {
     const inFlightBytes = roundTripMs * ASSUMED_BYTES_PER_MS;

@@ -1,19 +1,25 @@
 import { MAX_BLOCK_BYTES, type BlockId } from '../../datastore/index.js';
-import { blockExtent, FsError, joined, StaleError, type Effects } from '../../metadata/index.js';
+import { blockExtent, FsError, joined, partitionOf, StaleError, type Effects } from '../../metadata/index.js';
 import { Commands, type Command, type Extent } from '../../proto/generated/namespace.js';
-import { Signal, type Timer } from '../../runtime/index.js';
+import { Signal, within, type Timer } from '../../runtime/index.js';
 import type { MountContext } from '../context.js';
-import { StagedBlock } from '../data/block-cache.js';
+import { StagedBlock } from '../data/staged-block.js';
 import type { Session } from './session.js';
 
 /** A batch is sealed at this age, or when it reaches one of these sizes. */
 const SEAL_AFTER_MS = 200;
 const BATCH_COMMANDS = 512;
 const BATCH_PAYLOAD_BYTES = 1 << 20;
-const BATCH_BLOCK_BYTES = 4 << 20;
-/** Writers wait while a partition has this much that is not committed. */
+const BATCH_BLOCK_BYTES = 32 << 20;
+/** Writers wait while a partition has this much in memory that is not committed. */
 const MAX_DIRTY_BYTES = 48 << 20;
 const MAX_BATCHES = 24;
+/**
+ * A writer to a store nearby is slowed down once this much is on its way, though by no more than `PACING_MS` a call.
+ * Buffers that live any longer survive V8's minor collections, and then cost a major one for every 64 MiB.
+ */
+const NEARBY_UPLOAD_BYTES = 8 << 20;
+const PACING_MS = 20;
 const COMMAND_BYTES = 400;
 
 /** One step in the partition's log, so it is applied whole or not at all. */
@@ -22,7 +28,9 @@ class Batch {
   /** The last command to touch each inode. A write may be merged into it. */
   readonly lastCommand = new Map<number, Command>();
   readonly changed = new Set<number>();
-  readonly blocks: StagedBlock[] = [];
+  readonly blockIds: BlockId[] = [];
+  /** The blocks whose bytes are in memory. */
+  readonly staged = new Set<StagedBlock>();
   /** The block that each file's next write goes into. */
   readonly filling = new Map<number, StagedBlock>();
   payloadBytes = 0;
@@ -47,10 +55,14 @@ function payloadBytesOf(command: Command): number {
 export class WriteBack {
   committed = 0;
   dirtyBytes = 0;
-  /** Notified when a batch is committed or the session ends. */
+  /** Notified when a batch is committed, there is room again, or the session ends. */
   readonly progress = new Signal();
   private open = new Batch(1);
   private readonly sealed: Batch[] = [];
+  private readonly uploaded = new Signal();
+  private uploadBytes = 0;
+  /** The file that filled a block last. */
+  private streaming = 0;
   private sentUpTo = 0;
   private timer: Timer | undefined;
 
@@ -72,6 +84,14 @@ export class WriteBack {
     return this.open.commands.length > 0 ? this.open.seq : this.open.seq - 1;
   }
 
+  /** What a writer should wait for before it goes on, if anything. */
+  pace(): Promise<unknown> | undefined {
+    if (this.uploadBytes < NEARBY_UPLOAD_BYTES) return undefined;
+    const { topology, region, runtime } = this.context;
+    const isNearby = partitionOf(topology.current, this.session.partition).regions.every((name) => name === region);
+    return isNearby ? within(runtime.clock, PACING_MS, this.uploaded.next()) : undefined;
+  }
+
   /** Where `add` will put the bytes of a write. */
   extentFor(ino: number, offset: number, length: number): Extent {
     const block = this.open.filling.get(ino);
@@ -79,7 +99,7 @@ export class WriteBack {
     return blockExtent(offset, length, this.session.uploads.nextId, 0);
   }
 
-  /** Returns the batch that will carry the command. `data` goes with a write whose extent came from `extentFor`. */
+  /** Returns the batch that will carry the command. `data` is copied, for a write whose extent came from `extentFor`. */
   add(command: Command, effects: Effects, touched: readonly number[], data?: Buffer): number {
     const batch = this.open;
     if (data && command.kind === 'write' && command.extent.block)
@@ -152,29 +172,45 @@ export class WriteBack {
     let block = batch.filling.get(ino);
     if (block?.id !== id) {
       if (block) this.upload(batch, block);
-      block = new StagedBlock(this.session.uploads.allocate(), ino);
+      block = new StagedBlock(this.session.uploads.allocate(), ino, this.streaming === ino);
+      this.streaming = 0;
       batch.filling.set(ino, block);
-      batch.blocks.push(block);
+      batch.blockIds.push(block.id);
+      batch.staged.add(block);
       this.context.blockCache.stage(block);
     }
     block.append(data);
     batch.blockBytes += data.length;
     this.dirtyBytes += data.length;
-    if (block.length < MAX_BLOCK_BYTES) return;
+    if (!block.isFull) return;
+    this.streaming = ino;
     batch.filling.delete(ino);
     this.upload(batch, block);
   }
 
   private upload(batch: Batch, block: StagedBlock): void {
     batch.uploading++;
+    this.uploadBytes += block.length;
     const done = (): void => {
+      // A stream would only sweep the cache clean.
+      if (block.isFull) this.unstage(batch, block, false);
+      this.uploadBytes -= block.length;
+      this.uploaded.notify();
       if (--batch.uploading === 0) this.send();
     };
-    this.session.uploads.store(block.id, block.bytes()).then(done, (error: unknown) => {
+    this.session.uploads.store(block.id, block.finish()).then(done, (error: unknown) => {
       if (error instanceof StaleError) return;
       this.lose(batch, block, error);
       done();
     });
+  }
+
+  private unstage(batch: Batch, block: StagedBlock, keep: boolean): void {
+    if (!batch.staged.delete(block)) return;
+    const wasFull = this.isFull;
+    this.dirtyBytes -= block.length;
+    this.context.blockCache.unstage(block, keep);
+    if (wasFull) this.progress.notify();
   }
 
   /** Later commands still go through, or nothing could be deleted to make room. The bytes read as EIO, never as zeros. */
@@ -184,7 +220,7 @@ export class WriteBack {
       'a block could not be stored, so its bytes are lost',
     );
     this.context.openFiles.writesLost([block.ino], error instanceof FsError ? 'ENOSPC' : 'EIO');
-    this.context.blockCache.unstage(block, false);
+    this.unstage(batch, block, false);
     for (const command of batch.commands) {
       if (command.kind !== 'write' || command.extent.block !== block.id) continue;
       command.extent = blockExtent(command.extent.offset, command.extent.length, '', 0);
@@ -215,10 +251,8 @@ export class WriteBack {
   }
 
   private retire(batch: Batch, isCommitted: boolean): void {
-    this.dirtyBytes -= batch.payloadBytes + batch.blockBytes;
-    for (const block of batch.blocks) {
-      this.session.uploads.settle(block.id);
-      this.context.blockCache.unstage(block, isCommitted);
-    }
+    this.dirtyBytes -= batch.payloadBytes;
+    for (const id of batch.blockIds) this.session.uploads.settle(id);
+    for (const block of batch.staged) this.unstage(batch, block, isCommitted);
   }
 }

@@ -1,7 +1,9 @@
 // A mounted /dev/fuse: one read gives one request, and one write takes one reply or notification.
 import { closeSync, writeSync, writevSync } from 'node:fs';
 import { Socket, type SocketConstructorOpts } from 'node:net';
+import { availableParallelism } from 'node:os';
 import { Worker } from 'node:worker_threads';
+import { Polling } from './polling.js';
 
 export interface Receiver {
   /** Where each request is put. */
@@ -40,7 +42,9 @@ export class Device {
   listen(receiver: Receiver): void {
     const handle = openPipe(this.descriptor);
     if (!handle) return this.listenOnThread(receiver);
+    const polling = new Polling(availableParallelism());
     const callback = (): boolean => {
+      polling.heard();
       receiver.onRequest();
       return true;
     };

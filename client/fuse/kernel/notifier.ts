@@ -9,6 +9,8 @@ import { EXPIRE_ONLY, Notification, OUT_HEADER_BYTES as BODY, set64, viewOf } fr
 export interface Notifier {
   /** Also drops the inode's cached ACLs. */
   invalidateAttributes(ino: number): void;
+  /** Overwrites the file's pages from its start. It blocks while one is locked. False if the kernel refused. */
+  storePages(ino: number, parts: readonly Buffer[]): boolean;
   /** Waits for reads that are under way, and writes dirty mapped pages back first. */
   dropPages(ino: number): Promise<void>;
   /** Makes the file at least this long in the kernel's eyes, and leaves no page of the last byte behind. */
@@ -20,6 +22,7 @@ export interface Notifier {
 const MAX_THREADS = 8;
 /** When every thread has been on one job for this long, they are taken to be blocked and another is started. */
 const BLOCKED_MS = 20;
+const MAX_STORED_PARTS = 64;
 const INODE_MESSAGE_BYTES = BODY + 24;
 
 const WRITER_SOURCE = `
@@ -126,6 +129,14 @@ export class DeviceNotifier implements Notifier {
     this.device.write(this.scratch, INODE_MESSAGE_BYTES);
   }
 
+  storePages(ino: number, parts: readonly Buffer[]): boolean {
+    if (parts.length > MAX_STORED_PARTS) return false;
+    let length = 0;
+    for (const part of parts) length += part.length;
+    putStoreMessage(this.scratchView, ino, 0, length);
+    return this.device.writeParts([this.scratch, ...parts]);
+  }
+
   dropPages(ino: number): Promise<void> {
     const batch = new ArrayBuffer(INODE_MESSAGE_BYTES);
     putInodeMessage(new DataView(batch), ino, 0);
@@ -133,15 +144,11 @@ export class DeviceNotifier implements Notifier {
   }
 
   raiseSize(ino: number, size: number, lastByte: number): Promise<void> {
-    const storeBytes = BODY + 24 + 1;
+    const storeBytes = INODE_MESSAGE_BYTES + 1;
     const batch = new ArrayBuffer(storeBytes + INODE_MESSAGE_BYTES);
     const view = new DataView(batch);
-    view.setUint32(0, storeBytes, true);
-    view.setUint32(4, Notification.STORE, true);
-    set64(view, BODY, ino);
-    set64(view, BODY + 8, size - 1);
-    view.setUint32(BODY + 16, 1, true);
-    view.setUint8(BODY + 24, lastByte);
+    putStoreMessage(view, ino, size - 1, 1);
+    view.setUint8(INODE_MESSAGE_BYTES, lastByte);
     putInodeMessage(new DataView(batch, storeBytes), ino, size - 1);
     return this.pageWriters.write(batch);
   }
@@ -176,4 +183,14 @@ function putInodeMessage(view: DataView, ino: number, fromOffset: number): void 
   view.setUint32(4, Notification.INVAL_INODE, true);
   set64(view, BODY, ino);
   set64(view, BODY + 8, fromOffset);
+  set64(view, BODY + 16, 0);
+}
+
+/** The bytes follow it. */
+function putStoreMessage(view: DataView, ino: number, offset: number, length: number): void {
+  view.setUint32(0, INODE_MESSAGE_BYTES + length, true);
+  view.setUint32(4, Notification.STORE, true);
+  set64(view, BODY, ino);
+  set64(view, BODY + 8, offset);
+  set64(view, BODY + 16, length);
 }

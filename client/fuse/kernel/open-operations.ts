@@ -15,14 +15,16 @@ export class OpenOperations {
   constructor(private readonly context: Context) {}
 
   async open(request: Request): Promise<void> {
-    const { fs, args, reply } = this.context;
+    const { fs, args, reply, pages, features } = this.context;
     const flags = args.u32(0);
-    const { handle, attributes, readOnly } = await fs.open(request.node);
+    const { handle, attributes, readOnly, content } = await fs.open(request.node);
     if (readOnly && (flags & O_ACCMODE) !== O_RDONLY) {
       await fs.release(handle);
       throw new FsError('EROFS');
     }
-    const caching = this.register(handle, attributes, flags);
+    let caching = this.register(handle, attributes, flags);
+    const mayFill = features.storeClearsTail && caching === 0 && !isForWriting(flags) && content !== undefined;
+    if (mayFill && pages.fill(attributes, content)) caching = OpenReplyFlag.KEEP_CACHE;
     if (!reply.opened(request, handle, caching)) await this.close(request.node, handle, flags);
   }
 
@@ -105,11 +107,13 @@ export class OpenOperations {
   private register(handle: Handle, attributes: Attributes, flags: number): number {
     const { directMmap, killPrivileges } = this.context.features;
     // Pages are of no use to a handle that cannot read. They are wrong for an append, whose offset the kernel does not
-    // know, and without a lease each cached read would cost a GETATTR as well.
+    // know, and without a lease each cached read would cost a GETATTR as well. So does each read after a write, which
+    // is how assemblers and linkers use a file that they create with "w+".
+    const isScratch = killPrivileges && isForWriting(flags) && (flags & O_TRUNC) !== 0;
     const isDirect =
       (flags & O_ACCMODE) === O_WRONLY
         ? killPrivileges || (flags & O_APPEND) !== 0
-        : directMmap && ((flags & (O_APPEND | O_DIRECT)) !== 0 || attributes.cacheMs === 0);
+        : directMmap && ((flags & (O_APPEND | O_DIRECT)) !== 0 || attributes.cacheMs === 0 || isScratch);
     const keepsPages = this.context.pages.opened(attributes, handle, isForWriting(flags), isDirect);
     return (isDirect ? OpenReplyFlag.DIRECT_IO : 0) | (keepsPages ? OpenReplyFlag.KEEP_CACHE : 0);
   }

@@ -97,6 +97,18 @@ export class Pages {
     return file.hasPages && file.version === dataVersion && !file.catchingUp;
   }
 
+  /**
+   * Gives the kernel a small file's pages as it is opened, which spares a READ. Only for the first handle: with another,
+   * a request that waits for us could hold one of the pages. Returns whether the kernel now has the current ones.
+   */
+  fill({ ino, cacheMs }: Attributes, content: () => Buffer[] | undefined): boolean {
+    const file = this.open.get(ino);
+    const parts = file?.handles === 1 && cacheMs > 0 ? content() : undefined;
+    if (!file || !parts || !this.notifier.storePages(ino, parts)) return false;
+    file.hasPages = true;
+    return true;
+  }
+
   released(ino: number, handle: Handle, forWriting: boolean): void {
     const file = this.open.get(ino);
     if (!file) return;

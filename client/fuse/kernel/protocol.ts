@@ -5,6 +5,7 @@ export const MAJOR = 7;
 export const MINOR = 39;
 /** Linux 4.9, the first to check POSIX ACLs on a FUSE mount. */
 export const OLDEST_MINOR = 26;
+export const MINOR_OF_LINUX_6_12 = 41;
 
 export const MAX_WRITE_BYTES = 1024 * 1024;
 export const REQUEST_BUFFER_BYTES = MAX_WRITE_BYTES + 4096;
@@ -115,6 +116,8 @@ export interface Features {
   /** The kernel leaves the clearing of setuid and setgid to us, and says when. */
   readonly killPrivileges: boolean;
   readonly extendedSetxattr: boolean;
+  /** A page that we store ends in zeros, as a mapping must. Before Linux 6.11 it ends in whatever was there. */
+  readonly storeClearsTail: boolean;
 }
 
 export function isDirectory({ mode }: { mode: number }): boolean {

@@ -15,7 +15,16 @@ import { NameOperations } from './name-operations.js';
 import { DeviceNotifier } from './notifier.js';
 import { OpenOperations } from './open-operations.js';
 import { Pages } from './pages.js';
-import { ENOTTY, type Features, InitFlag, InitFlag2, MAJOR, OLDEST_MINOR, Opcode } from './protocol.js';
+import {
+  ENOTTY,
+  type Features,
+  InitFlag,
+  InitFlag2,
+  MAJOR,
+  MINOR_OF_LINUX_6_12,
+  OLDEST_MINOR,
+  Opcode,
+} from './protocol.js';
 import { Replies } from './replies.js';
 import { Arguments, Request } from './request.js';
 
@@ -137,6 +146,7 @@ export class Session implements Receiver {
       directMmap: (flags2 & InitFlag2.DIRECT_IO_ALLOW_MMAP) !== 0,
       killPrivileges: (flags & InitFlag.HANDLE_KILLPRIV_V2) !== 0,
       extendedSetxattr: (flags & InitFlag.SETXATTR_EXT) !== 0,
+      storeClearsTail: minor >= MINOR_OF_LINUX_6_12,
     };
     const { fs, reply, notifier, log } = this;
     const pages = new Pages(fs, notifier, this.callers);

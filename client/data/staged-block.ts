@@ -1,0 +1,42 @@
+import { MAX_BLOCK_BYTES, type BlockId } from '../../datastore/index.js';
+import { NO_BYTES } from '../../proto/wire.js';
+
+/** A block that writes are still filling, or that is not yet named by a committed batch. */
+export class StagedBlock {
+  length = 0;
+  private room = NO_BYTES;
+
+  /** `isStreamed` says that it follows a full block, and so will probably be filled too. */
+  constructor(
+    readonly id: BlockId,
+    readonly ino: number,
+    private readonly isStreamed: boolean,
+  ) {}
+
+  get isFull(): boolean {
+    return this.length === MAX_BLOCK_BYTES;
+  }
+
+  /** Copies `data`. Slices that were handed out stay as they are. */
+  append(data: Buffer): void {
+    const length = this.length + data.length;
+    if (length > this.room.length) {
+      const isLarge = this.isStreamed || length > MAX_BLOCK_BYTES / 2;
+      const room = Buffer.allocUnsafe(isLarge ? MAX_BLOCK_BYTES : Math.max(length, 2 * this.length));
+      room.set(this.slice(0, this.length));
+      this.room = room;
+    }
+    this.room.set(data, this.length);
+    this.length = length;
+  }
+
+  /** All of it, once no more will be appended. */
+  finish(): Buffer {
+    const bytes = this.slice(0, this.length);
+    return (this.room = 2 * bytes.length < this.room.length ? Buffer.from(bytes) : bytes);
+  }
+
+  slice(start: number, end: number): Buffer {
+    return this.room.subarray(start, end);
+  }
+}
