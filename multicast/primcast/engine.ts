@@ -33,6 +33,7 @@ export class Engine implements LinkEvents {
   private readonly founding: Founding;
   private liaison: Liaison | undefined;
   private suspected = false;
+  private hasYielded = false;
   private announcedMembers: object | undefined;
   private reminder: Timer | undefined;
 
@@ -98,8 +99,10 @@ export class Engine implements LinkEvents {
   step(): void {
     const { role, deliverer, exchange, outbox, context } = this;
     // A quorum may be waiting for a follower's disk, so the write is started before anything is delivered.
-    if (role.kind === 'follower' && context.journal.flush() && deliverer.scanned < context.log.commit)
-      return context.wake();
+    // Never twice in a row: under a steady load every step may find a write to start.
+    const isWriting = role.kind === 'follower' && context.journal.flush();
+    this.hasYielded = isWriting && !this.hasYielded && deliverer.scanned < context.log.commit;
+    if (this.hasYielded) return context.wake();
     role.advance();
     exchange.absorb();
     deliverer.step(() => role.settledClock());

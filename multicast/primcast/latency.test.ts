@@ -118,6 +118,16 @@ describe('the cost of PrimCast', () => {
     await cluster.verify();
   });
 
+  it('does not grow under a steady load when each turn of a follower takes longer than its disk', async () => {
+    const cluster = await start({ groups: [groupOf('a')], delayMs: () => 0.5, diskLatencyMs: 0.2 });
+    const { clock } = cluster.at('a3').runtime;
+    clock.soon = (action) => clock.after(2, action);
+    const ids = [];
+    for (; ids.length < 200; await cluster.sim.runFor(1)) ids.push(cluster.send('a1'));
+    await cluster.delivered(ids);
+    expect(Math.max(...ids.map((id) => cluster.latencyMs(id)))).toBeLessThan(15);
+  });
+
   it('is shared by the messages of a burst', async () => {
     const { cluster, syncs } = await counted([groupOf('a')]);
     await cluster.delivered(Array.from({ length: 1000 }, () => cluster.send('a1')).slice(-1));
