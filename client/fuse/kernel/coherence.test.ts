@@ -4,6 +4,7 @@ import { deferred } from '../../../runtime/index.js';
 import { Callers } from './callers.js';
 import { Coherence } from './coherence.js';
 import { Directories } from './directories.js';
+import { OpenOperations } from './open-operations.js';
 import { Pages } from './pages.js';
 import { Opcode } from './protocol.js';
 import { Request } from './request.js';
@@ -24,6 +25,7 @@ function setUp({ expireOnly = true } = {}) {
   const lock = deferred();
   const notifier = {
     invalidateAttributes: (ino) => void told.push(`attributes ${ino}`),
+    storePages: (ino) => (told.push(`store ${ino}`), true),
     dropPages: async (ino) => void told.push(`pages ${ino}`),
     raiseSize: async (ino, size) => void told.push(`size ${ino} ${size}`),
     invalidateNames: (ino, names) => (told.push(`names ${ino} ${names}`), lock.promise),
@@ -135,6 +137,22 @@ describe('pages', () => {
     expect(pages.opened(attributesOf(FILE), 2, false, false)).toBe(true);
     pages.released(FILE, 2, false);
     expect(pages.opened(attributesOf(FILE, { dataVersion: 2 }), 3, false, false)).toBe(false);
+  });
+
+  test.each([
+    ['are stored and kept as a small file is opened', false],
+    ["are neither stored nor kept if the kernel's idea of the size is from an earlier lease", true],
+  ])('%s', async (_, isRecalled) => {
+    const { told, pages, coherence, ask } = withPages();
+    pages.released(FILE, 1, true);
+    coherence.grantAttributes(attributesOf(FILE));
+    if (isRecalled) await coherence.invalidate([FILE]);
+    const attributes = attributesOf(FILE, { dataVersion: 2, size: 3 });
+    const fs = { open: async () => ({ handle: 2, attributes, content: () => [Buffer.from('new')] }) };
+    const reply = { opened: (_request, _handle, flags) => told.push(`flags ${flags}`) };
+    const context = { fs, reply, pages, coherence, args: { u32: () => 0 }, features: { storeClearsTail: true } };
+    await new OpenOperations(context).open(ask(Opcode.OPEN, FILE));
+    expect(told).toEqual(isRecalled ? [`attributes ${FILE}`, 'flags 0'] : [`store ${FILE}`, 'flags 2']);
   });
 
   test("survive this mount's own write, unless another change came first", async () => {

@@ -75,6 +75,11 @@ export class Coherence implements KernelCache {
     return ms;
   }
 
+  /** Whether the kernel was given the inode's attributes under the present lease. */
+  hasAttributes(ino: number): boolean {
+    return this.grants.attributesLapseAt(ino) > performance.now();
+  }
+
   aclRead(ino: number): void {
     this.cachedAcls.add(ino);
     if (this.cachedAcls.size <= MAX_CACHED_ACLS) return;

@@ -58,9 +58,13 @@ export class Grants {
     );
   }
 
+  attributesLapseAt(ino: number): number {
+    return Math.max(this.current.attributes.get(ino) ?? 0, this.previous.attributes.get(ino) ?? 0);
+  }
+
   /** Forgets the grant, and returns whether it was still running. */
   takeAttributes(ino: number, now: number): boolean {
-    const lapsesAt = Math.max(this.current.attributes.get(ino) ?? 0, this.previous.attributes.get(ino) ?? 0);
+    const lapsesAt = this.attributesLapseAt(ino);
     this.current.attributes.delete(ino);
     this.previous.attributes.delete(ino);
     return lapsesAt > now;

@@ -15,7 +15,7 @@ export class OpenOperations {
   constructor(private readonly context: Context) {}
 
   async open(request: Request): Promise<void> {
-    const { fs, args, reply, pages, features } = this.context;
+    const { fs, args, reply, pages, coherence, features } = this.context;
     const flags = args.u32(0);
     const { handle, attributes, readOnly, content } = await fs.open(request.node);
     if (readOnly && (flags & O_ACCMODE) !== O_RDONLY) {
@@ -24,7 +24,9 @@ export class OpenOperations {
     }
     let caching = this.register(handle, attributes, flags);
     const mayFill = features.storeClearsTail && caching === 0 && !isForWriting(flags) && content !== undefined;
-    if (mayFill && pages.fill(attributes, content)) caching = OpenReplyFlag.KEEP_CACHE;
+    // A store never shrinks a file. If the kernel's size is out of date, old bytes could stay behind the new ones.
+    if (mayFill && coherence.hasAttributes(request.node) && pages.fill(attributes, content))
+      caching = OpenReplyFlag.KEEP_CACHE;
     if (!reply.opened(request, handle, caching)) await this.close(request.node, handle, flags);
   }
 
