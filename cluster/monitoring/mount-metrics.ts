@@ -10,7 +10,7 @@ const MOUNT: Metric<MountStats>[] = [
   ['meridianfs_mount_written_back_total', 'Commands applied under a lease and sent later.', (each) => each.writtenBack],
   ['meridianfs_mount_recalls_total', 'Leases recalled from this mount.', (each) => each.recalls],
   ['meridianfs_mount_block_reads_total', 'Reads from the block store.', (each) => each.blockReads],
-  ['meridianfs_mount_dirty_bytes', 'Written and not yet durable.', (each) => each.dirtyBytes],
+  ['meridianfs_mount_dirty_bytes', 'Held in memory and not yet durable.', (each) => each.dirtyBytes],
   ['meridianfs_mount_lost_writes_total', 'Times that unsynced writes were lost.', (each) => each.lostWrites],
 ];
 
