@@ -29,6 +29,8 @@ export const COLLECT_SERVICE: Service<CollectCall, CollectReply> = {
 export const COLLECT_POLL_MS = 1000;
 /** A rest is the least time between two automatic passes. It also lasts `restFactor` times as long as the pass did. */
 const PACE = { lookEveryMs: 5000, ownRestMs: 20_000, jointRestMs: 120_000, restFactor: 20 };
+/** This much of a pass earns no rest for each block that it removes, or more garbage would bring rarer passes. */
+const WORTH_OF_BLOCK_MS = 1;
 /** Garbage can appear with no step in the log, as when a node comes back with it. */
 const IDLE_PASS_MS = 6 * 3_600_000;
 /** Between two pieces of an automatic pass. */
@@ -133,16 +135,18 @@ export class Collector {
   private async passIfDue(replica: Replica, joint: boolean, lane: Lane): Promise<void> {
     const { clock } = this.runtime;
     const startedMs = clock.monotonicMs();
+    let worthMs = 0;
     try {
       const reached = joint ? await this.jointProgress() : String(replica.state.header.position);
       if (reached === undefined || (reached === lane.cleanAt && startedMs - lane.endedMs < IDLE_PASS_MS)) return;
       const { examined, removed, warnings } = await this.pass(replica, joint, false);
+      worthMs = removed * WORTH_OF_BLOCK_MS;
       if (removed > 0) replica.log.info({ examined, removed, warnings }, 'collected garbage');
       lane.cleanAt = warnings.length === 0 ? reached : undefined;
       lane.endedMs = clock.monotonicMs();
     } finally {
       const nowMs = clock.monotonicMs();
-      lane.restsUntilMs = nowMs + Math.max(this.restMs(joint), this.pace.restFactor * (nowMs - startedMs));
+      lane.restsUntilMs = nowMs + Math.max(this.restMs(joint), this.pace.restFactor * (nowMs - startedMs - worthMs));
     }
   }
 
