@@ -174,6 +174,20 @@ describe('file data', () => {
       await a.unlink('/eu/f');
     }));
 
+  test('removed files are reaped while newer ones keep being removed', () =>
+    inCluster(EU, async (cluster) => {
+      const a = await cluster.mount();
+      await a.write('/eu/old', 'x');
+      const old = await a.ino('/eu/old');
+      for (let tenth = 0; tenth < 120; tenth++) {
+        await a.write('/eu/new', 'x');
+        await a.unlink('/eu/new');
+        if (tenth === 40) await a.unlink('/eu/old');
+        await cluster.sim.sleep(100);
+      }
+      expect(cluster.primaryOf('eu').state.inode(old)).toBeUndefined();
+    }));
+
   test('an open file outlives its name on another mount, and is reaped after it is closed', () =>
     inCluster(EU, async (cluster) => {
       const [a, b] = [await cluster.mount(), await cluster.mount()];

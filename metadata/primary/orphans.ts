@@ -74,6 +74,8 @@ export class Orphans {
       await reign.sleep(GRACE_MS);
       if (await this.condemn(page.map(([key]) => numberInKey(key, ORPHANS.length).value))) await this.reap();
       this.condemned.clear();
+      // Going on from here for as long as new inodes become orphans would never come back to the older ones.
+      if (page.length < ORPHANS_IN_ROUND) return true;
       gte = `${page.at(-1)?.[0]}\0`;
     }
   }

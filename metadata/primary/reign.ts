@@ -44,7 +44,7 @@ export class Reign {
   send(step: Step): number {
     const nonce = ++this.lastNonce;
     const payload = LogRecord.encode({ reign: this.number, nonce, step });
-    // A batch is made under exclusive leases, so nobody reads its changes from a follower just now, unless a switch does.
+    // A batch is made under exclusive leases, so a follower is seldom asked for its changes at once, unless by a switch.
     const unhurried = step.kind === 'batch' && !this.flair;
     const message = { destinations: [this.replica.name], keys: OWN_STEPS, payload, unhurried };
     if (this.flair) this.flair.gate.enter({ step, nonce, pass: () => this.multicast(message) });
