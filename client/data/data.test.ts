@@ -185,7 +185,7 @@ describe('file data', () => {
         if (tenth === 40) await a.unlink('/eu/old');
         await cluster.sim.sleep(100);
       }
-      expect(cluster.primaryOf('eu').state.inode(old)).toBeUndefined();
+      expect(cluster.primaryOf('eu').replica.state.inode(old)).toBeUndefined();
     }));
 
   test('an open file outlives its name on another mount, and is reaped after it is closed', () =>
