@@ -22,6 +22,8 @@ export interface Connection {
   readonly queuedBytes: number;
   /** Resolves once little is queued, or the connection is closed. */
   drained(): Promise<void>;
+  /** Says that a message which arrived here, and every view of it, will not be used again. Only large ones are worth it. */
+  recycle(message: Buffer): void;
   /** Sends what is queued, then closes. This side's receiver is not called again. */
   close(): void;
 }

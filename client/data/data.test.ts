@@ -131,6 +131,16 @@ describe('file data', () => {
       for (const at of [0, 30, 79]) expect([...(await a.readHandle(handle, at * MIB + 5, 2))]).toEqual([at, at]);
     }));
 
+  test('bytes that were read from a block on its way stay as they are while the stream goes on', () =>
+    inCluster(EU, async (cluster) => {
+      const a = await cluster.mount();
+      const handle = await a.open('/eu/f');
+      await a.fs.write(handle, 0, Buffer.alloc(MIB, 255));
+      const { parts } = await a.fs.read(handle, 0, 4);
+      for (let mib = 1; mib < 24; mib++) await a.fs.write(handle, mib * MIB, Buffer.alloc(MIB, mib));
+      expect([...Buffer.concat(parts)]).toEqual([255, 255, 255, 255]);
+    }));
+
   test('a small file that another mount has just changed is read with one message', () =>
     inCluster(EU, async (cluster) => {
       const [a, b] = [await cluster.mount(), await cluster.mount()];

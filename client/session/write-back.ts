@@ -1,7 +1,7 @@
 import { MAX_BLOCK_BYTES, type BlockId } from '../../datastore/index.js';
 import { blockExtent, FsError, joined, partitionOf, StaleError, type Effects } from '../../metadata/index.js';
 import { Commands, type Command, type Extent } from '../../proto/generated/namespace.js';
-import { Signal, within, type Timer } from '../../runtime/index.js';
+import { BufferPool, Signal, within, type Timer } from '../../runtime/index.js';
 import type { MountContext } from '../context.js';
 import { StagedBlock } from '../data/staged-block.js';
 import type { Session } from './session.js';
@@ -16,7 +16,7 @@ const MAX_DIRTY_BYTES = 48 << 20;
 const MAX_BATCHES = 24;
 /**
  * A writer to a store nearby is slowed down once this much is on its way, though by no more than `PACING_MS` a call.
- * Buffers that live any longer survive V8's minor collections, and then cost a major one for every 64 MiB.
+ * More would gain nothing, and would make the nodes' buffers outlive V8's minor collections.
  */
 const NEARBY_UPLOAD_BYTES = 8 << 20;
 const PACING_MS = 20;
@@ -59,6 +59,7 @@ export class WriteBack {
   readonly progress = new Signal();
   private open = new Batch(1);
   private readonly sealed: Batch[] = [];
+  private readonly pool = new BufferPool(MAX_BLOCK_BYTES, NEARBY_UPLOAD_BYTES / MAX_BLOCK_BYTES);
   private readonly uploaded = new Signal();
   private uploadBytes = 0;
   /** The file that filled a block last. */
@@ -172,7 +173,7 @@ export class WriteBack {
     let block = batch.filling.get(ino);
     if (block?.id !== id) {
       if (block) this.upload(batch, block);
-      block = new StagedBlock(this.session.uploads.allocate(), ino, this.streaming === ino);
+      block = new StagedBlock(this.session.uploads.allocate(), ino, this.streaming === ino, this.pool);
       this.streaming = 0;
       batch.filling.set(ino, block);
       batch.blockIds.push(block.id);
@@ -193,7 +194,10 @@ export class WriteBack {
     this.uploadBytes += block.length;
     const done = (): void => {
       // A stream would only sweep the cache clean.
-      if (block.isFull) this.unstage(batch, block, false);
+      if (block.isFull) {
+        this.unstage(batch, block, false);
+        block.recycle();
+      }
       this.uploadBytes -= block.length;
       this.uploaded.notify();
       if (--batch.uploading === 0) this.send();

@@ -60,8 +60,8 @@ export class BlockServer {
     this.backlog = new Backlog(runtime, store, peers);
     this.scrub = new Scrub(runtime, store, this.holder, options);
     this.compaction = new Compaction(runtime, store);
-    this.endpoint = new Endpoint(runtime, topology, (request, payload, caller) =>
-      this.handle(request, payload, caller),
+    this.endpoint = new Endpoint(runtime, topology, (request, payload, caller, spent) =>
+      this.handle(request, payload, caller, spent),
     );
   }
 
@@ -112,7 +112,7 @@ export class BlockServer {
     await this.store.close();
   }
 
-  private handle(request: Request, data: Buffer, caller: Caller): Answer | Promise<Answer> {
+  private handle(request: Request, data: Buffer, caller: Caller, spent: () => void): Answer | Promise<Answer> {
     const { keeper, holder } = this;
     const outcome = 'ok';
     if (request.kind === 'spread' || ('revive' in request && request.revive)) holder.fence++;
@@ -133,7 +133,7 @@ export class BlockServer {
       case 'capacity':
         return keeper.capacity().then((space) => ({ outcome, space }));
       case 'write':
-        return this.regions.write({ id: request.id, sums: request.sums, data }, request);
+        return this.regions.write({ id: request.id, sums: request.sums, data }, request, spent);
       case 'spread':
         return this.regions.spread(request);
       case 'list':
@@ -149,7 +149,9 @@ export class BlockServer {
       case 'adopt':
         return keeper.adopt({ ...request, owed: [] });
       case 'copy':
-        return holder.put({ id: request.id, sums: request.sums, data }, { owed: request.owed, revive: true });
+        return holder
+          .put({ id: request.id, sums: request.sums, data }, { owed: request.owed, revive: true })
+          .finally(spent);
       case 'fetch':
         return holder.fetch(request);
       case 'owe':

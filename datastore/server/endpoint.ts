@@ -50,7 +50,13 @@ const RULES: Record<Request['kind'], [Access, Budget]> = {
   removeOwn: ['node', 'disk'],
 };
 
-export type Handler = (request: Request, payload: Buffer, caller: Caller) => Answer | Promise<Answer>;
+/** It may call `spent`, once, when nothing will use the request or its payload again. */
+export type Handler = (
+  request: Request,
+  payload: Buffer,
+  caller: Caller,
+  spent: () => void,
+) => Answer | Promise<Answer>;
 
 function allows(access: Access, { role, readOnly }: Caller): boolean {
   if (access === 'anyone') return true;
@@ -117,16 +123,18 @@ export class Endpoint {
     return {
       message: (bytes) => {
         const { header, payloads } = openFrame(Calls, bytes);
+        let unspent = payloads.length;
+        const spent = (): void => (--unspent === 0 ? connection.recycle(bytes) : undefined);
         header.items.forEach(({ tag, request }, index) => {
           if (request.kind === 'read' && connection.queuedBytes > UNSENT_BYTES) return reply(tag, { outcome: 'busy' });
-          void this.answer(request, payloads[index] as Buffer, caller).then((answer) => reply(tag, answer));
+          void this.answer(request, payloads[index] as Buffer, caller, spent).then((answer) => reply(tag, answer));
         });
       },
       closed() {},
     };
   }
 
-  private async answer(request: Request, payload: Buffer, caller: Caller): Promise<Answer> {
+  private async answer(request: Request, payload: Buffer, caller: Caller, spent: () => void): Promise<Answer> {
     const [access, usual] = RULES[request.kind];
     if (!allows(access, caller)) {
       const who = `${caller.readOnly ? 'read-only ' : ''}${caller.role}`;
@@ -140,7 +148,7 @@ export class Endpoint {
     const cost = costOf(request, payload);
     this.used[budget] += cost;
     try {
-      return await this.handle(request, payload, caller);
+      return await this.handle(request, payload, caller, spent);
     } catch (error) {
       this.runtime.log.debug({ request: request.kind, err: error }, 'a block request failed');
       return failure(error instanceof DiskFullError ? 'full' : 'unreachable', messageOf(error));

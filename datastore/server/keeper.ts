@@ -14,8 +14,11 @@ export interface Adoption {
 
 /** How a region keeps its blocks, as one of its nodes sees it: on the ring, or in an object store. */
 export interface Keeper {
-  /** `ok` once the block, and the note that it is `owed` to other regions, are durable in this one. */
-  put(block: SealedBlock, owed: readonly string[]): Promise<Answer>;
+  /**
+   * `ok` once the block, and the note that it is `owed` to other regions, are durable in this one.
+   * It may call `spent` later, when the last copy no longer needs the block's memory.
+   */
+  put(block: SealedBlock, owed: readonly string[], spent?: () => void): Promise<Answer>;
   /** Like `put`, for a block that is stored somewhere already. */
   adopt(adoption: Adoption): Promise<Answer>;
   /** The pages that this node can give, unchecked. */

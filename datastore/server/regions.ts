@@ -18,12 +18,12 @@ export class Regions {
     private readonly keeper: Keeper,
   ) {}
 
-  write(block: SealedBlock, placement: Placement): Promise<Answer> {
+  write(block: SealedBlock, placement: Placement, spent: () => void): Promise<Answer> {
     const { id, sums, data } = block;
     return this.place(
       id,
       placement,
-      (owed) => this.keeper.put(block, owed),
+      (owed) => this.keeper.put(block, owed, owed.length === 0 ? spent : undefined),
       (region) => ({ kind: 'write', id, sums, regions: [region], durableIn: 1 }),
       data,
     );

@@ -24,7 +24,7 @@ export class RingKeeper implements Keeper {
     return this.neighbours.ring;
   }
 
-  async put(block: SealedBlock, owed: readonly string[]): Promise<Answer> {
+  async put(block: SealedBlock, owed: readonly string[], spent?: () => void): Promise<Answer> {
     const { peers, self } = this.neighbours;
     const request: Request = { kind: 'copy', id: block.id, sums: block.sums, owed: [...owed] };
     const holders = this.ring.holders(block.id);
@@ -45,6 +45,11 @@ export class RingKeeper implements Keeper {
       }
       return copy;
     });
+    // A copy that failed may still be queued on its connection.
+    Promise.all(copies).then(
+      (answers) => answers.every(({ outcome }) => outcome === 'ok') && spent?.(),
+      () => undefined,
+    );
     const own = copies[holders.indexOf(self)];
     const answer = await this.majority(copies);
     // Back-pressure: writers go at the pace of the slowest healthy node, or its queue would grow without bound.

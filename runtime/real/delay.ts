@@ -80,6 +80,7 @@ export function delayed(
       while (open && delayedBytes > WINDOW_BYTES) await new Promise((resolve) => setTimeout(resolve, 2));
       await inner.drained();
     },
+    recycle: (message) => inner.recycle(message),
     close() {
       open = false;
       out.add(() => inner.close());

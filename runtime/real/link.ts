@@ -6,7 +6,7 @@ import type { Logger } from '../runtime.js';
 import { afterThisEvent } from './clock.js';
 import type { Secured } from './credentials.js';
 import type { Lane, LaneUser } from './lane.js';
-import { GOODBYE, HEADER_BYTES, headerOf, PING, PONG, RecordReader } from './records.js';
+import { GOODBYE, HEADER_BYTES, headerOf, largeMessages, PING, PONG, RecordReader } from './records.js';
 
 const LITTLE_QUEUED_BYTES = 1 << 20;
 /** A write is cut off here, so that `queuedBytes` falls as a long queue is sent. */
@@ -100,6 +100,10 @@ export class Link implements Connection, LaneUser {
 
   async drained(): Promise<void> {
     while (this.queuedBytes > LITTLE_QUEUED_BYTES && this.state === 'open') await this.room.next();
+  }
+
+  recycle(message: Buffer): void {
+    largeMessages.give(message);
   }
 
   /** The peer hangs up when it reads the goodbye, so nothing ahead of it is lost to a reset. */

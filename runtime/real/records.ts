@@ -1,11 +1,21 @@
 // A connection is a stream of records: a big-endian 32-bit length and that many bytes, or a signal alone.
 import { MalformedError, NO_BYTES } from '../../proto/wire.js';
+import { BufferPool } from '../buffer-pool.js';
 import { MAX_MESSAGE_BYTES } from '../network.js';
 
 export const HEADER_BYTES = 4;
 export const PING = 0xffff_ffff;
 export const PONG = 0xffff_fffe;
 export const GOODBYE = 0xffff_fffd;
+
+const MIN_POOLED_BYTES = 1 << 20;
+/** For the messages that carry one full block. */
+export const largeMessages = new BufferPool(MIN_POOLED_BYTES + (16 << 10), 16);
+
+function roomFor(length: number): Buffer {
+  const fits = length >= MIN_POOLED_BYTES && length <= largeMessages.bufferBytes;
+  return fits ? largeMessages.take(length) : Buffer.allocUnsafe(length);
+}
 
 export function headerOf(lengthOrSignal: number): Buffer {
   const header = Buffer.allocUnsafe(HEADER_BYTES);
@@ -65,7 +75,7 @@ export class RecordReader {
       this.finish(chunk.subarray(at, end));
       return end;
     }
-    this.body ??= Buffer.allocUnsafe(this.header);
+    this.body ??= roomFor(this.header);
     this.filled += chunk.copy(this.body, this.filled, at, end);
     if (this.filled === this.header) this.finish(this.body);
     return end;

@@ -70,6 +70,11 @@ export class Endpoint implements Connection {
     while (this.queuedBytes > 0) await this.room.next();
   }
 
+  /** Spoils it, so that a test notices a later use. */
+  recycle(message: Buffer): void {
+    message.fill(0xdb);
+  }
+
   close(): void {
     this.receiver = undefined;
     this.end(new Error(`${this.route.from} closed the connection`));
