@@ -1,5 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { inCluster } from '../client/cluster.fixture.js';
+import { Inode } from '../proto/generated/namespace.js';
+import { inodeKey } from './state/keys.js';
 
 const EU = { regions: ['eu'] };
 const replicaOn = (cluster, node) => cluster.servers.get(node).replicas.get(1);
@@ -40,6 +42,19 @@ describe('a replica', () => {
         await a.fs.write(handle, 0, Buffer.from(`${i},`), { append: true });
       }
       expect(await a.read('/eu/log')).toBe(Array.from({ length: 30 }, (_, i) => `${i},`).join(''));
+    }));
+
+  test('stores an inode as it is after 2^32 renames', () =>
+    inCluster(EU, async (cluster) => {
+      const a = await cluster.mount('eu', { cache: false });
+      await a.write('/eu/f', '');
+      const ino = await a.ino('/eu/f');
+      const { replica } = cluster.primaryOf('eu');
+      const { state } = replica;
+      state.putInode({ ...state.inode(ino), bindings: 2 ** 32 - 1 }, false);
+      await a.rename('/eu/f', '/eu/g');
+      await replica.flush();
+      expect(Inode.decode(state.records.store.get(inodeKey(ino))).bindings).toBe(2 ** 32);
     }));
 
   test('takes no change from a read-only caller, whatever that caller believes', () =>
