@@ -22,7 +22,8 @@ const ORPHANS_IN_STEP = 1024;
 export class Orphans {
   private readonly condemned = new Set<number>();
   private readonly reaping = new Set<number>();
-  private readonly unanswered = new Set<Mount>();
+  /** With the conversation on which each was last asked. */
+  private readonly unanswered = new Map<Mount, number | undefined>();
   private round = 0;
   private sweeps = { begun: 0, ended: 0, wanted: 0 };
 
@@ -80,19 +81,26 @@ export class Orphans {
     }
   }
 
-  /** False if some mount did not answer. */
+  /**
+   * Waits until each mount has answered or its session has ended. Starting afresh instead would never succeed where
+   * mounts die more often than their sessions expire. False if it gave up, because somebody is waiting for a sweep.
+   */
   private async condemn(inos: number[]): Promise<boolean> {
-    const { reign, unanswered } = this;
+    const { reign, mounts, unanswered, sweeps } = this;
     const id = ++this.round;
     for (const ino of inos) if (reign.state.inode(ino)?.nlink === 0) this.condemned.add(ino);
     for (const ino of await this.formerHomes.inUse(this.condemned)) this.condemned.delete(ino);
     unanswered.clear();
-    for (const mount of this.mounts.all()) {
-      unanswered.add(mount);
-      mount.send({ kind: 'orphans', id, inos });
-    }
-    const deadlineMs = reign.clock.monotonicMs() + ANSWER_TIMEOUT_MS;
-    while (unanswered.size > 0 && reign.clock.monotonicMs() < deadlineMs) await reign.changed();
+    for (const mount of mounts.all()) unanswered.set(mount, undefined);
+    do {
+      for (const [mount, generation] of unanswered) {
+        if (generation !== mount.generation) mount.send({ kind: 'orphans', id, inos });
+        unanswered.set(mount, mount.generation);
+      }
+      const deadlineMs = reign.clock.monotonicMs() + ANSWER_TIMEOUT_MS;
+      while (unanswered.size > 0 && reign.clock.monotonicMs() < deadlineMs) await reign.changed();
+      for (const mount of unanswered.keys()) if (mounts.get(mount.session) !== mount) unanswered.delete(mount);
+    } while (unanswered.size > 0 && sweeps.ended >= sweeps.wanted);
     return unanswered.size === 0;
   }
 
