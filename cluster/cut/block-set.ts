@@ -5,7 +5,9 @@ import type { Scanner } from './cut-view.js';
 /** As many as stay a small integer. */
 const BITS = 30;
 
-const sessionOf = ({ partition, session }: BlockName): string => `${partition}.${session}`;
+type Writer = Omit<BlockName, 'number'>;
+
+const sessionOf = ({ partition, session }: Writer): string => `${partition}.${session}`;
 
 /** A set of block ids. A session numbers its blocks in sequence, so most take about a byte, and none over 100. */
 export class BlockSet {
@@ -28,6 +30,10 @@ export class BlockSet {
     if (!name) return this.irregular.has(id);
     const word = this.sessions.get(sessionOf(name))?.get(Math.floor(name.number / BITS)) ?? 0;
     return (word & (1 << (name.number % BITS))) !== 0;
+  }
+
+  hasAnyOf(writer: Writer): boolean {
+    return this.sessions.has(sessionOf(writer));
   }
 
   *[Symbol.iterator](): Generator<string> {

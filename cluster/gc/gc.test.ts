@@ -2,11 +2,12 @@ import { expect, test, vi } from 'vitest';
 import { failure } from '../../client/cluster.fixture.js';
 import { BlockAdmin, BlockClient } from '../../datastore/index.js';
 import { Peers } from '../../datastore/wire/peers.js';
-import { atRest } from '../../metadata/moves/moves.fixture.js';
+import { atRest, keysOf } from '../../metadata/moves/moves.fixture.js';
 import { keys } from '../../metadata/upkeep/index.js';
 import { Mark } from '../../proto/generated/partition.js';
 import { crashRegion, filler, startRegion, storedIn, withAdmin } from '../cut/cluster.fixture.js';
 import { fsck } from '../fsck/index.js';
+import { createSnapshot, deleteSnapshot } from '../snapshots/index.js';
 import { collectGarbage } from './index.js';
 
 const TWO = { regions: ['eu', 'us'] };
@@ -109,6 +110,30 @@ test('blocks of a session that the partition has yet to open, or of nobody we kn
     expect(await storedIn(admin, 'eu')).toEqual(['1.77.1', '1.stranger']);
   }));
 
+test('gc ends although snapshots are deleted faster than their old versions are pruned', () =>
+  withAdmin({ regions: ['eu'] }, async (cluster, admin) => {
+    const { janitor } = cluster.primaryOf('eu').replica.primary;
+    const order = janitor.order.bind(janitor);
+    let prunes = 0;
+    janitor.order = async (chore) => {
+      if (chore.kind === 'prune') {
+        prunes++;
+        await cluster.sim.sleep(6000);
+      }
+      return order(chore);
+    };
+    let isOver = false;
+    const churn = async () => {
+      while (!isOver) await createSnapshot(admin, 's').then(() => deleteSnapshot(admin, 's'));
+    };
+    const churning = churn();
+    await cluster.until(() => prunes > 0);
+    await Promise.race([collectGarbage(admin), cluster.until(() => prunes > 5, 500)]);
+    expect(prunes).toBeLessThanOrEqual(5);
+    isOver = true;
+    await churning;
+  }));
+
 test('a region collects its own garbage while all others are down', () =>
   withAdmin({}, async (cluster, admin) => {
     const mount = await cluster.mount();
@@ -147,6 +172,42 @@ test('blocks follow a file to another region, leave the old one, and go when the
     await mount.unlink('/eu/f');
     await collectGarbage(admin);
     expect(await storedIn(admin, 'eu')).toEqual([]);
+  }));
+
+test('old copies go while more files keep leaving the region', () =>
+  withAdmin({ ...TWO, wan: true }, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    const send = async (name) => {
+      await mount.write(`/eu/${name}`, filler(1), { sync: true });
+      await mount.rename(`/eu/${name}`, `/us/${name}`);
+    };
+    await send('first');
+    const [first] = await storedIn(admin, 'us');
+    await atRest(cluster);
+    let isOver = false;
+    const collecting = collectGarbage(admin).finally(() => (isOver = true));
+    for (let n = 0; !isOver; n++) await send(`f${n}`);
+    await collecting;
+    expect(await storedIn(admin, 'eu')).not.toContain(first);
+    expect(await (await cluster.mount('us')).bytes('/us/first')).toEqual(filler(1));
+  }));
+
+test('a partition forgets that blocks left it once their session has ended and nothing names them', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    for (const name of ['kept', 'gone']) {
+      const writer = await cluster.mount();
+      await writer.write(`/eu/${name}`, filler(1), { sync: true });
+      await writer.rename(`/eu/${name}`, `/us/${name}`);
+      await writer.client.close();
+    }
+    await atRest(cluster);
+    const [kept, gone] = await keysOf(cluster, 'eu', keys.EXPORTED);
+    expect(gone).toBeDefined();
+    const mount = await cluster.mount();
+    await mount.unlink('/us/gone');
+    await collectGarbage(admin);
+    expect(await keysOf(cluster, 'eu', keys.EXPORTED)).toEqual([kept]);
+    expect(await mount.bytes('/us/kept')).toEqual(filler(1));
   }));
 
 test('a block that went to a region that is down is not taken for garbage at home', () =>

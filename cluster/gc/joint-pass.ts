@@ -7,6 +7,7 @@ import type { Sweep } from './sweep.js';
 
 const RESTORED_AT_ONCE = 16;
 const MAX_CONFIRMED_IN_PASS = 4096;
+const MAX_SPENT_IN_PASS = 16_384;
 
 interface Holdings {
   readonly spec: PartitionSpec;
@@ -34,7 +35,10 @@ async function survey(primaries: Primaries, view: CutView, sweep: Sweep): Promis
   for (const { spec, ledger } of holdings) {
     const inos = ledger.unconfirmed.filter((ino) => sought.includes(ino));
     const verdicts = { named: inos.filter((ino) => found.has(ino)), unnamed: inos.filter((ino) => !found.has(ino)) };
-    if (inos.length > 0) await primaries.order(spec.id, { kind: 'confirm', ...verdicts });
+    const spent = ledger.endedExporters
+      .filter((session) => !holdings.some(({ named }) => named.hasAnyOf({ partition: spec.id, session })))
+      .slice(0, MAX_SPENT_IN_PASS);
+    if (inos.length + spent.length > 0) await primaries.order(spec.id, { kind: 'confirm', ...verdicts, spent });
   }
   return holdings;
 }
@@ -59,7 +63,7 @@ async function secure(sweep: Sweep, needs: Map<string, string[]>): Promise<strin
 
 /**
  * A surplus copy is one whose file has left the region. The file may be on its way back, and count on that copy. So
- * if a move was under way at the cut or has begun since, the copies are left or put back, and the next pass decides again.
+ * if a move into the region was under way at the cut or has begun since, the copies are left or put back for the next pass.
  * A frozen process can run the removal long after this pass. The fences, read before the look for moves, then stop it.
  */
 async function removeSurplus(
@@ -72,7 +76,7 @@ async function removeSurplus(
   if (ids.length === 0) return;
   const fences = await sweep.admin.fences(region);
   if (await mayHaveMoved())
-    return sweep.warn(`files are moving, so the copies that they left in ${region} stay for now`);
+    return sweep.warn(`files are moving into ${region}, so the copies that others have left there stay for now`);
   try {
     await sweep.remove(region, ids, fences);
   } finally {
@@ -89,9 +93,10 @@ export async function collectJointly(primaries: Primaries, sweep: Sweep): Promis
       const replies = await Promise.all(
         here.map(({ spec }) => primaries.call(spec.id, { kind: 'prepare', writes: false })),
       );
-      return here.some(
-        ({ ledger }, at) => ledger.transfers === undefined || replies[at]?.standing?.transfers !== ledger.transfers,
-      );
+      return here.some(({ spec, ledger }, at) => {
+        const atCut = ledger.movesInto(spec.id);
+        return atCut === undefined || replies[at]?.standing?.incoming !== atCut;
+      });
     };
     await sweep.through(region, '', async (blocks) => {
       const garbage: string[] = [];

@@ -9,7 +9,8 @@ export class Ledger {
   private readonly exported = new Map<number, number>();
   /** Inodes whose parents never said whether they linked them. */
   readonly unconfirmed: number[] = [];
-  private isMoving = false;
+  /** The partitions that the open transfers come from, this one included. */
+  private readonly sources = new Set<number>();
 
   private constructor(readonly header: Header | undefined) {}
 
@@ -24,25 +25,30 @@ export class Ledger {
     await Promise.all([
       each(keys.SESSIONS, (session, value) => ledger.floors.set(session, SessionRecord.decode(value).blockFloor)),
       each(keys.EXPORTED, (session, value) => ledger.exported.set(session, Exported.decode(value).highest)),
-      each(keys.TRANSFERS, () => (ledger.isMoving = true)),
+      each(keys.TRANSFERS, (from) => ledger.sources.add(from)),
       each(keys.UNCONFIRMED, (ino) => ledger.unconfirmed.push(ino)),
     ]);
     return ledger;
   }
 
-  /** How many moves have begun, in or out. Undefined while one is under way. */
-  get transfers(): number | undefined {
-    return this.isMoving ? undefined : (this.header?.transfers ?? 0);
+  /** How many moves into `partition`, whose ledger this is, have begun. Undefined while one is under way. */
+  movesInto(partition: number): number | undefined {
+    return [...this.sources].some((from) => from !== partition) ? undefined : (this.header?.incoming ?? 0);
   }
 
   /** True if there is something that this partition cannot decide alone. */
   get involvesOthers(): boolean {
-    return this.transfers !== 0 || this.unconfirmed.length > 0;
+    return (this.header?.transfers ?? 0) > 0 || this.unconfirmed.length > 0;
   }
 
   /** Its writer may yet name it. After that, a block gets new names only from names that it has. */
   isInFlight({ session, number }: BlockName): boolean {
     return session > (this.header?.lastSession ?? 0) || number >= (this.floors.get(session) ?? Infinity);
+  }
+
+  /** The sessions that have ended, and some of whose blocks went to other partitions. */
+  get endedExporters(): number[] {
+    return [...this.exported.keys()].filter((session) => !this.floors.has(session));
   }
 
   mayBeAbroad({ session, number }: BlockName): boolean {

@@ -68,6 +68,7 @@ function expect(state: PartitionState, { id, travellers: offered, records }: Exp
   const travellers = offered.filter(({ ino }) => !state.transfers.of(ino) && !state.inode(ino));
   if (travellers.length === 0 || state.transfers.get(id)) return NONE;
   state.header.transfers++;
+  state.header.incoming++;
   state.transfers.put({ id, to: state.partition, phase: 'copying', travellers, inodes: [] });
   return stage(state, id, records);
 }

@@ -29,7 +29,9 @@ export class Janitor {
   async tidy(): Promise<void> {
     const { records, partition } = this.reign.state;
     if (tableIn(records).all.length > 0) await (partition === 0 ? this.dropAbandoned() : this.followCatalog());
-    while (tableIn(records).drops > tableIn(records).dropsPruned) {
+    // Later drops are left to later calls, or this one would never return while they keep coming.
+    const { drops } = tableIn(records);
+    while (tableIn(records).dropsPruned < drops) {
       await (this.pruning ??= this.prune().finally(() => (this.pruning = undefined)));
     }
   }

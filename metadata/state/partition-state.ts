@@ -27,7 +27,16 @@ export class PartitionState implements View {
   static async load(partition: number, store: Store): Promise<PartitionState> {
     const records = new Records(store);
     records.newestSnapshot = heldIn(tableIn(records)).at(-1) ?? 0;
-    const blank = { position: 0, reign: 0, lastSession: 0, lastSerial: 0, inodes: 0, vector: [], transfers: 0 };
+    const blank = {
+      position: 0,
+      reign: 0,
+      lastSession: 0,
+      lastSerial: 0,
+      inodes: 0,
+      vector: [],
+      transfers: 0,
+      incoming: 0,
+    };
     const header = { ...(records.get(keys.HEADER, Header) ?? blank) };
     return new PartitionState(
       partition,

@@ -38,7 +38,7 @@ async function standingOf(replica: Replica): Promise<Standing> {
   const unconfirmed = await records.store.scan({ ...keysWithPrefix(UNCONFIRMED), limit: 1 });
   return {
     changes: `${header.reign} ${header.position - replica.views.opened}`,
-    transfers: header.transfers,
+    incoming: header.incoming,
     involvesOthers: header.transfers + unconfirmed.length > 0,
   };
 }

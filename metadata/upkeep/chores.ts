@@ -3,15 +3,16 @@ import type { Chore, Confirm } from '../../proto/generated/snapshots.js';
 import { copyOf } from '../namespace/index.js';
 import { putTable, tableAfter, tableIn } from '../snapshots/table.js';
 import { Mark } from '../../proto/generated/partition.js';
-import { unconfirmedKey, VERSIONS } from '../state/keys.js';
+import { exportedKey, unconfirmedKey, VERSIONS } from '../state/keys.js';
 import type { PartitionState } from '../state/partition-state.js';
 
-function confirm(state: PartitionState, { named, unnamed }: Confirm): void {
+function confirm(state: PartitionState, { named, unnamed, spent }: Confirm): void {
   for (const ino of unnamed) {
     const inode = state.records.get(unconfirmedKey(ino), Mark) && state.inode(ino);
     if (inode) state.putInode(Object.assign(copyOf(inode), { nlink: 0 }), false);
   }
   for (const ino of [...named, ...unnamed]) state.records.delete(unconfirmedKey(ino));
+  for (const session of spent) state.records.delete(exportedKey(session));
 }
 
 export function applyChore(state: PartitionState, chore: Chore): void {
