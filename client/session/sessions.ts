@@ -2,6 +2,7 @@ import { partitionOf } from '../../metadata/index.js';
 import { every, type Timer } from '../../runtime/index.js';
 import type { MountContext } from '../context.js';
 import type { Operation } from '../operation.js';
+import { isInSnapshots } from '../snapshots/numbers.js';
 import { LockFollower } from './lock-follower.js';
 import { Session } from './session.js';
 
@@ -60,7 +61,8 @@ export class Sessions {
   private leaveIdle(): void {
     const { topology, region, openFiles, homes } = this.context;
     // A file that has moved is kept from being reaped by the old session until there is a new one.
-    const sessionsOfOpenFiles = [...openFiles.inos()].map((ino) => this.get(homes.of(ino)));
+    const live = [...openFiles.inos()].filter((ino) => !isInSnapshots(ino));
+    const sessionsOfOpenFiles = live.map((ino) => this.get(homes.of(ino)));
     if (sessionsOfOpenFiles.some(({ id }) => id === 0)) return;
     for (const [partition, session] of this.sessions) {
       const isOurs = partitionOf(topology.current, partition).regions.includes(region);
