@@ -1,6 +1,16 @@
 // What a mount meets only after it has run for a long time.
 import { expect, test } from 'vitest';
-import { inCluster } from './cluster.fixture.js';
+import { CHUNK_BYTES } from '../metadata/index.js';
+import { failure, inCluster } from './cluster.fixture.js';
+import { FRAGMENTED_EXTENTS } from './data/compactor.js';
+
+const EU = { regions: ['eu'] };
+const extentsOf = (cluster, ino) => cluster.primaryOf('eu').replica.state.chunk(ino, 0);
+
+/** One extent for each write. */
+async function scatter(mount, handle, count, start = 8192) {
+  for (let at = 0; at < count; at++) await mount.fs.write(handle, start + 2 * at, Buffer.from('x'));
+}
 
 test('a mount outlives a program that keeps /.snapshots open', () =>
   inCluster({ regions: ['eu', 'us'] }, async (cluster) => {
@@ -9,4 +19,32 @@ test('a mount outlives a program that keeps /.snapshots open', () =>
     await a.open('/.snapshots');
     await cluster.until(() => a.client.stats().sessions.length === 2, 1000);
     expect(await a.read('/us/f')).toBe('far');
+  }));
+
+test('a file that is written after its last name has gone is still compacted', () =>
+  inCluster(EU, async (cluster) => {
+    const a = await cluster.mount();
+    const handle = await a.open('/eu/log');
+    const ino = await a.ino('/eu/log');
+    await a.unlink('/eu/log');
+    await scatter(a, handle, 1150);
+    await a.fs.fsync(handle);
+    expect(extentsOf(cluster, ino).length).toBeLessThan(FRAGMENTED_EXTENTS);
+    expect((await a.readHandle(handle, 8192)).toString()).toBe('x\0'.repeat(1150).slice(0, -1));
+  }));
+
+test('a writer does not wait for the compaction of files in a region that is down', () =>
+  inCluster({ regions: ['eu', 'us', 'ap'] }, async (cluster) => {
+    const a = await cluster.mount();
+    const [near, closed, open] = [await a.open('/eu/f'), await a.open('/us/closed'), await a.open('/us/open')];
+    for (const index of [0, 1, 2]) await scatter(a, closed, 100, index * CHUNK_BYTES + 8192);
+    await scatter(a, open, 1100);
+    await a.fs.fsync(open);
+    for (const node of ['us-1', 'us-2', 'us-3']) cluster.sim.crash(node);
+    await a.fs.release(closed);
+    void failure(scatter(a, open, 1, 1 << 20));
+    const { clock } = a.client.parts.context.runtime;
+    const startedMs = clock.monotonicMs();
+    await scatter(a, near, 1150);
+    expect(clock.monotonicMs() - startedMs).toBeLessThan(10_000);
   }));

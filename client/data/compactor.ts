@@ -32,7 +32,8 @@ function spansOf(extents: readonly Extent[]): { start: number; end: number }[] {
 
 /** Rewrites chunks that small or random writes have cut into many extents. The bytes stay the same. */
 export class Compactor {
-  private queue = Promise.resolve();
+  /** Two for each partition, so that a writer waits neither for background work nor for another region. */
+  private readonly queues = new Map<string, Promise<void>>();
 
   constructor(
     private readonly context: MountContext,
@@ -43,19 +44,22 @@ export class Compactor {
     private readonly newOperation: () => Operation,
   ) {}
 
-  /** One chunk at a time, which bounds memory. Never rejects: a chunk that stays fragmented is only slower. */
-  compact(ino: number, index: number): Promise<void> {
-    this.queue = this.queue
+  /** One chunk at a time in each queue, which bounds memory. Never rejects: later writes ask again. */
+  compact(ino: number, index: number, urgency: 'awaited' | 'background'): Promise<void> {
+    const key = `${this.context.homes.of(ino)} ${urgency}`;
+    const done = (this.queues.get(key) ?? Promise.resolve())
       .then(() => this.rewrite(this.newOperation(), ino, index))
       .catch((error: unknown) =>
         this.context.runtime.log.debug({ ino, index, err: error }, 'a chunk was left fragmented'),
       );
-    return this.queue;
+    this.queues.set(key, done);
+    return done;
   }
 
   private async rewrite(operation: Operation, ino: number, index: number): Promise<void> {
     const { inode, extents } = await this.reader.range(operation, ino, index * CHUNK_BYTES, (index + 1) * CHUNK_BYTES);
-    if (extents.length <= FRAGMENTED_EXTENTS || inode.nlink === 0) return;
+    const isGarbage = inode.nlink === 0 && !this.context.openFiles.isOpen(ino);
+    if (extents.length <= FRAGMENTED_EXTENTS || isGarbage) return;
     const before = extents.slice(0, MAX_EXTENTS_AT_ONCE);
     const session = await this.sessions.ready(operation, this.context.homes.of(ino));
     const after: Extent[] = [];

@@ -77,7 +77,7 @@ export class FileWrites {
 
   /** Compacts, in the background, what was written through a handle that is now closed. */
   closed({ ino, fragmented }: OpenFile): void {
-    if (fragmented) for (const index of fragmented) void this.compactor.compact(ino, index);
+    if (fragmented) for (const index of fragmented) void this.compactor.compact(ino, index, 'background');
   }
 
   async allocate(
@@ -214,7 +214,7 @@ export class FileWrites {
     const extents = this.reader.cached(file.ino)?.chunks?.get(index)?.length;
     const mustLook =
       extents === undefined ? inode.dataVersion % WRITES_BETWEEN_LOOKS === 0 : extents > SEVERELY_FRAGMENTED_EXTENTS;
-    if (mustLook) return this.compactor.compact(file.ino, index);
+    if (mustLook) return this.compactor.compact(file.ino, index, 'awaited');
     if ((extents ?? 0) > FRAGMENTED_EXTENTS && (file.fragmented ??= new Set()).size < MAX_CHUNKS_TO_COMPACT)
       file.fragmented.add(index);
     return undefined;
