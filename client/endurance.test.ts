@@ -1,7 +1,7 @@
 // What a mount meets only after it has run for a long time.
 import { expect, test } from 'vitest';
-import { CHUNK_BYTES } from '../metadata/index.js';
-import { failure, inCluster } from './cluster.fixture.js';
+import { CHUNK_BYTES, footprintOf } from '../metadata/index.js';
+import { DIRECTORY, failure, inCluster } from './cluster.fixture.js';
 import { FRAGMENTED_EXTENTS } from './data/compactor.js';
 
 const EU = { regions: ['eu'] };
@@ -47,4 +47,25 @@ test('a writer does not wait for the compaction of files in a region that is dow
     const startedMs = clock.monotonicMs();
     await scatter(a, near, 1150);
     expect(clock.monotonicMs() - startedMs).toBeLessThan(10_000);
+  }));
+
+test('renames between very distant directories do not make a batch too large to send', () =>
+  inCluster(EU, async (cluster) => {
+    const a = await cluster.mount('eu', { giveUpMs: 500 });
+    await a.mkdir('/eu/top');
+    const top = await a.ino('/eu/top');
+    const chain = [top];
+    while (chain.length < 2200) chain.push((await a.fs.make(chain.at(-1), 'd', DIRECTORY)).attributes.ino);
+    const { ino } = (await a.fs.make(top, 'moving', DIRECTORY)).attributes;
+    const { handle } = await a.fs.open(top);
+    await a.fs.fsync(handle);
+    // Finding the ancestors anew for each would be slow.
+    const { parts } = a.client;
+    const ancestors = chain.slice(1, -1);
+    for (let turn = 0, [from, to] = [top, chain.at(-1)]; turn < 512; turn++, [from, to] = [to, from]) {
+      const ends = { from: { parent: from, name: 'moving', ino }, to: { parent: to, name: 'moving', ino: 0 } };
+      const command = { kind: 'rename', time: parts.dispatcher.now(), ...ends, mode: 'replace', ancestors };
+      expect(await parts.dispatcher.local.run(parts.newOperation(), footprintOf(command), () => command)).toBeDefined();
+    }
+    expect(await failure(a.fs.fsync(handle))).toBe('no error');
   }));

@@ -45,6 +45,7 @@ function payloadBytesOf(command: Command): number {
   if (command.kind === 'write') return COMMAND_BYTES + command.extent.inline.length;
   if (command.kind === 'setXattr') return COMMAND_BYTES + (command.value?.length ?? 0);
   if (command.kind === 'make') return COMMAND_BYTES + 2 * command.target.length + command.inherited.defaultAcl.length;
+  if (command.kind === 'rename') return COMMAND_BYTES + 8 * command.ancestors.length;
   return COMMAND_BYTES;
 }
 
