@@ -69,3 +69,13 @@ test('renames between very distant directories do not make a batch too large to 
     }
     expect(await failure(a.fs.fsync(handle))).toBe('no error');
   }));
+
+test('a new loss is reported although nobody asked after very many earlier ones', () =>
+  inCluster(EU, async (cluster) => {
+    const a = await cluster.mount();
+    const longGone = Array.from({ length: 100_000 }, (_, index) => 2 ** 40 + index);
+    a.client.parts.context.openFiles.writesLost(longGone, 'EIO');
+    await a.write('/eu/f', 'kept', { sync: true });
+    a.client.parts.context.openFiles.writesLost([await a.ino('/eu/f')], 'EIO');
+    expect(await failure(a.fs.fsync(await a.open('/eu/f')))).toBe('EIO');
+  }));

@@ -3,6 +3,7 @@ import type { Entry } from '../proto/generated/namespace.js';
 import type { ReadAhead } from './data/read-ahead.js';
 import type { Handle } from './file-system.js';
 
+/** Past this the oldest are forgotten: most of those files are never synced again, or are gone. */
 const MAX_UNREPORTED = 100_000;
 
 export type Loss = 'EIO' | 'ENOSPC';
@@ -74,9 +75,14 @@ export class OpenFiles {
     this.losses++;
     this.unreportedAnywhere = loss;
     for (const ino of inos) {
-      if (this.unreported.size < MAX_UNREPORTED) this.unreported.set(ino, loss);
+      this.unreported.delete(ino);
+      this.unreported.set(ino, loss);
       for (const file of this.byIno.get(ino) ?? []) file.loss = loss;
       if (loss === 'EIO') this.breakAll(ino);
+    }
+    for (const oldest of this.unreported.keys()) {
+      if (this.unreported.size <= MAX_UNREPORTED) break;
+      this.unreported.delete(oldest);
     }
   }
 
