@@ -15,10 +15,14 @@ import { CachedDirectory } from './cached-directory.js';
 const MAX_BYTES = 128 << 20;
 const INODE_BYTES = 1000;
 const EXTENT_BYTES = 150;
+/** A record that cannot be evicted keeps its chunks too, if they take no more than this. */
+const FEW_CHUNK_BYTES = 16 << 10;
 
 function bytesOfExtents(extents: readonly Extent[] | undefined): number {
-  let bytes = 0;
-  for (const extent of extents ?? []) bytes += EXTENT_BYTES + extent.inline.length;
+  if (!extents) return 0;
+  // An emptied chunk takes room too.
+  let bytes = extents.length === 0 ? EXTENT_BYTES : 0;
+  for (const extent of extents) bytes += EXTENT_BYTES + extent.inline.length;
   return bytes;
 }
 
@@ -39,6 +43,8 @@ export class CachedInode {
   isRecent = true;
   chunkBytes = 0;
   countedBytes = 0;
+  /** The chunks as `shedChunks` last saw them, and the batch after which the replicas have them all. */
+  aging: { chunks: Map<number, readonly Extent[]>; batch: number } | undefined;
 
   constructor(
     readonly ino: number,
@@ -49,6 +55,18 @@ export class CachedInode {
     this.chunks ??= new Map();
     this.chunkBytes += bytesOfExtents(extents) - bytesOfExtents(this.chunks.get(index));
     this.chunks.set(index, extents);
+  }
+
+  /** Drops the chunks that have not changed since the last call. A file that is always dirty has clean ones too. */
+  shedChunks(committedBatch: number): void {
+    const { chunks, aging } = this;
+    if (!chunks || (aging && aging.batch > committedBatch)) return;
+    for (const [index, extents] of aging?.chunks ?? []) {
+      if (chunks.get(index) !== extents) continue;
+      chunks.delete(index);
+      this.chunkBytes -= bytesOfExtents(extents);
+    }
+    this.aging = { chunks: new Map(chunks), batch: this.lastBatch };
   }
 
   /** The first chunk in the range that exists and is not here. */
@@ -118,7 +136,7 @@ export class InodeCache {
   empty(ino: number): void {
     const cached = this.all.get(ino);
     if (!cached) return;
-    cached.inode = cached.directory = cached.chunks = cached.xattrs = undefined;
+    cached.inode = cached.directory = cached.chunks = cached.aging = cached.xattrs = undefined;
     cached.chunkBytes = 0;
     if (this.owner.isInKernel(cached)) this.count(cached);
     else this.drop(cached);
@@ -225,6 +243,10 @@ export class InodeCache {
       if (this.bytes <= 0.85 * MAX_BYTES || visits-- === 0) break;
       if (cached.isRecent || this.isDirty(cached) || this.owner.isInKernel(cached)) {
         cached.isRecent = false;
+        if (cached.chunkBytes > FEW_CHUNK_BYTES) {
+          cached.shedChunks(this.owner.committedBatch());
+          this.count(cached);
+        }
         this.all.delete(cached.ino);
         this.all.set(cached.ino, cached);
       } else {
