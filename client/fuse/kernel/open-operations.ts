@@ -68,7 +68,9 @@ export class OpenOperations {
     const closing = this.close(request.node, args.u64(0), args.u32(8));
     // Nobody waits for this answer, but until it is given it takes the place of a read-ahead request.
     reply.ok(request);
-    await closing.catch((error: unknown) => log.warn({ error, ino: request.node }, 'a file was not released cleanly'));
+    await closing.catch((error: unknown) =>
+      log.warn({ err: error, ino: request.node }, 'a file was not released cleanly'),
+    );
   }
 
   async testLock(request: Request): Promise<void> {
