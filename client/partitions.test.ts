@@ -64,14 +64,19 @@ describe('partitions', () => {
 
   // Plain atomic multicast allows this history: one group finishes a command and shows it, and a later read in the
   // other group still comes before it.
-  test('once one partition shows a rename, the other never shows what came before it', async () => {
+  test.each([
+    ['the name', async (reader, { directory }) => (await reader.fs.lookup(directory, 'f')).attributes, undefined],
+    ["its directory's link count", async (reader, { top }) => (await reader.fs.lookup(top, 'd')).attributes.nlink, 2],
+  ])('once one partition shows a rename, the other never shows %s as it was before', async (_, look, expected) => {
     let caughtInDoubt = 0;
     for (let seed = 1; seed <= 6; seed++) {
       await inCluster({ seed, regions: ['eu', 'us'] }, async (cluster) => {
         const [mover, reader] = [await cluster.mount('eu'), await cluster.mount('eu', { cache: false })];
-        await mover.write('/eu/f', 'x', { sync: true });
-        const directory = await reader.ino('/eu');
-        const renaming = mover.rename('/eu/f', '/us/f');
+        await mover.mkdir('/eu/d');
+        await mover.mkdir('/eu/d/f');
+        await mover.client.flush();
+        const [top, directory] = [await reader.ino('/eu'), await reader.ino('/eu/d')];
+        const renaming = mover.rename('/eu/d/f', '/us/f');
         const [source, target] = [cluster.primaryOf('eu'), cluster.primaryOf('us')];
         const targetDirectory = await reader.ino('/us');
         await cluster.until(() => source.replica.status().inDoubt === 1, 0.1);
@@ -81,7 +86,7 @@ describe('partitions', () => {
         await cluster.until(() => target.replica.state.entry(targetDirectory, 'f'), 0.1);
         if (source.replica.state.entry(directory, 'f')) caughtInDoubt++;
         cluster.sim.after(300, () => followers.forEach((node) => cluster.sim.resume(node)));
-        expect((await reader.fs.lookup(directory, 'f')).attributes).toBeUndefined();
+        expect(await look(reader, { top, directory })).toBe(expected);
         await renaming;
       });
     }

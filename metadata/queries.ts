@@ -37,10 +37,13 @@ export class Queries {
   isInDoubt(query: Query): boolean {
     for (const footprint of this.state.intents.locked.values()) {
       if (footprint.inodes.includes(query.ino)) return true;
-      if (this.subjectsOf(query).some(({ ino }) => footprint.inodes.includes(ino))) return true;
+      const subjects = this.subjectsOf(query);
+      if (subjects.some(({ ino }) => footprint.inodes.includes(ino))) return true;
       for (const { parent, name } of footprint.names) {
-        if (parent !== query.ino) continue;
-        if (query.kind === 'list' || (query.kind === 'lookup' && query.name === name)) return true;
+        const asksForName = query.kind === 'list' || (query.kind === 'lookup' && query.name === name);
+        if (parent === query.ino && asksForName) return true;
+        // Looking the directory up shows its attributes too.
+        if (parent !== query.ino && !subjects.some(({ ino }) => ino === parent)) continue;
         // Every path through the directory needs its attributes, so they cannot wait for a region that is gone.
         const nowMs = this.clock.monotonicMs();
         if (!this.inDoubtSinceMs.has(footprint)) this.inDoubtSinceMs.set(footprint, nowMs);
