@@ -160,9 +160,13 @@ export class Repair {
 
   /** Has each node that lacks a block fetch it. A node that is full or out of reach is left alone for this page. */
   private async supply(tasks: Task[]): Promise<void> {
-    const gaps = tasks.flatMap((task) =>
-      [...task.copies].filter(([, at]) => at === 'missing' || at === 'corrupt').map(([node]) => ({ task, node })),
-    );
+    const gaps = tasks.flatMap((task) => {
+      // Two copies against a tombstone were most likely stored after it. If not, the next collection takes all three.
+      const isWanted = [...task.copies.values()].includes('ok');
+      return [...task.copies]
+        .filter(([, at]) => at === 'missing' || at === 'corrupt' || (at === 'deleted' && isWanted))
+        .map(([node]) => ({ task, node }));
+    });
     const unable = new Set<string>();
     for (let at = 0; at < gaps.length && !this.chore.stopped; at += COPIES_AT_ONCE) {
       let bytes = 0;
@@ -171,7 +175,8 @@ export class Repair {
         const { id, entry, copies } = task;
         // The debts go with the copy, or they would be lost with the disks that first had it.
         const debts = this.store.catalog.debtsFor(id, this.neighbours.peers.topology.current.regions);
-        const request = { kind: 'fetch' as const, id, from: [], revive: false, ...debts, source: this.neighbours.self };
+        const revive = copies.get(node) === 'deleted';
+        const request = { kind: 'fetch' as const, id, from: [], revive, ...debts, source: this.neighbours.self };
         const { outcome } = await this.neighbours.call(node, request);
         copies.set(node, outcome);
         if (outcome === 'full' || this.neighbours.peers.link(node).suspect()) unable.add(node);

@@ -69,6 +69,18 @@ describe('repair', () => {
     await cluster.sim.runUntil(() => cluster.status('ap-1').blocks === 1 && cluster.total('backlog') === 0, 30_000);
   });
 
+  it('completes a block that was written again while a node with its tombstone was away', async () => {
+    const cluster = await BlockCluster.start({ eu: 3 });
+    await cluster.write(['a']);
+    await cluster.sim.runFor(100);
+    await cluster.sim.run(cluster.admin.remove('eu', ['a']));
+    cluster.sim.crash('eu-3');
+    await cluster.write(['a']);
+    await cluster.boot('eu-3');
+    await cluster.sim.runUntil(() => cluster.status('eu-3').blocks === 1, 30_000);
+    expect(await cluster.census(['a'])).toEqual({ present: 3 });
+  });
+
   it('restores three copies when a dead node is taken off the ring', async () => {
     const cluster = await filled(4);
     cluster.sim.wipe('eu-1');
