@@ -13,6 +13,8 @@ export class Ledger {
   private readonly nonces = new Map<string, number>();
   private readonly lastBatches = new Map<string, number>();
   private readonly outcomes = new Map<string, { tookEffect: boolean; at: number }>();
+  /** Outcomes that only followers have reached. Reads go by the primary, so these have yet to take effect. */
+  private readonly unshown = new Set<{ partition: number; position: number; outcome: { at: number } }>();
   private readonly owners = new Map<string, number | undefined>();
   private readonly closings = new Map<string, number>();
 
@@ -21,6 +23,11 @@ export class Ledger {
   readonly record = (replica: Replica, nonce: number, applied: Applied): void => {
     const { partition } = replica;
     const { position } = replica.state.header;
+    for (const early of replica.primary ? this.unshown : []) {
+      if (early.partition !== partition || early.position > position) continue;
+      early.outcome.at = this.history.moment();
+      this.unshown.delete(early);
+    }
     const known = this.nonces.get(`${partition}.${position}`);
     if (known !== undefined) {
       if (known === nonce) return;
@@ -37,9 +44,11 @@ export class Ledger {
       this.closings.set(`${partition}.${applied.session}`, this.history.moment());
     }
     if (applied.kind === 'settled') {
-      const { part, outcome } = applied;
-      const tookEffect = outcome.verdict === 'done' && !outcome.conflict;
-      this.outcomes.set(`${partition}.${part.session}.${part.seq}`, { tookEffect, at: this.history.moment() });
+      const { part } = applied;
+      const { verdict, conflict } = applied.outcome;
+      const outcome = { tookEffect: verdict === 'done' && !conflict, at: this.history.moment() };
+      this.outcomes.set(`${partition}.${part.session}.${part.seq}`, outcome);
+      if (!replica.primary) this.unshown.add({ partition, position, outcome });
     }
   };
 
