@@ -21,3 +21,16 @@ test('a file that stays open and keeps growing gives up its old extents, and nev
   }
   expect(most).toBeLessThan(1500);
 });
+
+test('the record of a removed file stays while the kernel may use it, and not much longer', () => {
+  let newest = 0;
+  const isInKernel = ({ ino }) => ino > newest - 100;
+  const cache = new InodeCache({ held: new LeaseMap(), committedBatch: () => 1, isInKernel });
+  for (newest = 1000; newest < 9000; newest++) {
+    const inode = newInode(newest, [], S_IFREG, timeOf(0));
+    cache.apply({ born: newest, inodes: [inode], entries: [], chunks: [] }, [], 1);
+    cache.empty(newest);
+    expect(cache.size).toBeGreaterThanOrEqual(Math.min(100, newest - 999));
+  }
+  expect(cache.size).toBeLessThan(500);
+});

@@ -13,6 +13,7 @@ import { CachedDirectory } from './cached-directory.js';
 
 /** For each partition in use, by the estimates below. */
 const MAX_BYTES = 128 << 20;
+const EMPTIED_SLACK = 256;
 const INODE_BYTES = 1000;
 const EXTENT_BYTES = 150;
 /** A record that cannot be evicted keeps its chunks too, if they take no more than this. */
@@ -94,6 +95,9 @@ export class InodeCache {
   private readonly inFlight = new Map<number, number>();
   private bytes = 0;
   private evictAtBytes = MAX_BYTES;
+  /** Records that were kept only for the kernel's sake. Most are of removed files, which nothing asks for again. */
+  private readonly emptied = new Set<CachedInode>();
+  private sweepAtEmptied = EMPTIED_SLACK;
 
   constructor(private readonly owner: CacheOwner) {}
 
@@ -138,8 +142,9 @@ export class InodeCache {
     if (!cached) return;
     cached.inode = cached.directory = cached.chunks = cached.aging = cached.xattrs = undefined;
     cached.chunkBytes = 0;
-    if (this.owner.isInKernel(cached)) this.count(cached);
-    else this.drop(cached);
+    if (!this.owner.isInKernel(cached)) return this.drop(cached);
+    this.emptied.add(this.count(cached));
+    if (this.emptied.size >= this.sweepAtEmptied) this.sweepEmptied();
   }
 
   beginFlight(inos: readonly number[]): void {
@@ -213,6 +218,15 @@ export class InodeCache {
       this.count(cached);
     }
     this.evict();
+  }
+
+  private sweepEmptied(): void {
+    for (const cached of this.emptied) {
+      if (!cached.inode && this.owner.isInKernel(cached)) continue;
+      this.emptied.delete(cached);
+      if (!cached.inode) this.drop(cached);
+    }
+    this.sweepAtEmptied = 2 * this.emptied.size + EMPTIED_SLACK;
   }
 
   private present(ino: number): CachedInode {
