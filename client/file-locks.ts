@@ -113,6 +113,11 @@ export class FileLocks {
     const { owner, start, end, pid } = wanted;
     const flock = wanted.family === 'flock';
     const footprint = footprintOfInode(ino);
+    // An earlier call may have given up on its command, which this one must not overtake.
+    const isOwners = (command: Command): boolean =>
+      command.kind === 'setLock' && command.ino === ino && command.lock.owner === owner && command.action !== 'test';
+    const earlier = this.sessions.all().flatMap(({ submissions }) => submissions.outcomesOf(isOwners));
+    if (earlier.length > 0) await operation.wait(Promise.all(earlier));
     const wasHolder = this.holders.get(ino)?.has(keyOf(wanted));
     const build = (session: Session): Command => {
       if (onlyWhile && this.holders.get(ino)?.get(keyOf(onlyWhile)) !== onlyWhile) throw new FsError('EAGAIN');

@@ -99,6 +99,7 @@ export class Names {
       if (this.rules.fixedAt(parent, name) !== undefined) throw new FsError(directory ? 'EBUSY' : 'EISDIR');
       const { ino } = await this.existing(operation, parent, name, mayGuess);
       await this.dispatcher.run(operation, { kind: 'remove', time, parent, name, ino, directory });
+      if (operation.waitingSinceMs !== undefined) await this.correctKernel([ino]);
     });
   }
 
@@ -124,11 +125,23 @@ export class Names {
       const mayMakeCycle = parent !== newParent && (source.type === S_IFDIR || target?.type === S_IFDIR);
       const ancestors = mayMakeCycle ? await this.ancestorsOf(operation, parent, newParent) : [];
       await this.dispatcher.run(operation, { kind: 'rename', time, from, to, mode, ancestors });
+      if (operation.waitingSinceMs !== undefined) await this.correctKernel([from.ino, to.ino]);
       // A file that is merely behind the tree around it is not waited for.
       const isLeaving = from.ruled || this.context.homes.of(parent) !== from.boundFor;
       if (source.type !== S_IFDIR && from.boundFor !== undefined && isLeaving)
         await this.awaitMove(operation, from.ino, from.boundFor);
     });
+  }
+
+  /**
+   * The kernel corrects the attributes of the inodes that it found under the names. While a call waits for its leases,
+   * another mount can put other inodes there, whose attributes the kernel may have too.
+   */
+  private correctKernel(inos: number[]): Promise<void> | undefined {
+    const { homes, runtime, kernel } = this.context;
+    const nowMs = runtime.clock.monotonicMs();
+    const lent = inos.filter((ino) => ino !== 0 && this.sessions.existing(homes.of(ino))?.cache.lent(ino, nowMs));
+    return lent.length > 0 ? kernel?.invalidate(lent) : undefined;
   }
 
   private async directory(operation: Operation, ino: number, mayGuess: boolean): Promise<Inode> {

@@ -62,6 +62,34 @@ describe('races between mounts', () => {
       await b.fs.setLock(await b.open('/eu/f'), LOCK, true);
     }));
 
+  test('the close of a file does not overtake a lock whose call gave up waiting', () =>
+    inCluster(EU, async (cluster) => {
+      const [a, b] = [await cluster.mount('eu', { giveUpMs: 500, cache: false }), await cluster.mount()];
+      const handle = await a.open('/eu/f');
+      const { commands } = cluster.primaryOf('eu').replica.primary;
+      const admit = commands.admit;
+      commands.admit = (submission) => {
+        commands.admit = admit;
+        return cluster.sim.sleep(800).then(() => commands.admit(submission));
+      };
+      expect(await failure(a.fs.setLock(handle, LOCK, false))).toBe('EIO');
+      await a.fs.release(handle);
+      await cluster.sim.sleep(1000);
+      expect(await b.fs.testLock(await b.open('/eu/f'), LOCK)).toBeUndefined();
+    }));
+
+  test('a file that another mount puts under a name while we wait to remove it is taken back from the kernel', () =>
+    inCluster(EU, async (cluster) => {
+      const [a, b] = [await cluster.mount(), await cluster.mount()];
+      const forgotten = kernelOf(a);
+      await b.write('/eu/f', 'x');
+      await b.link('/eu/f', '/eu/g');
+      const { ino, cacheMs } = await a.stat('/eu/f');
+      expect(cacheMs).toBeGreaterThan(0);
+      await a.unlink('/eu/g');
+      expect(forgotten).toContain(ino);
+    }));
+
   test('a write carries the whole past of what its mount has read, for causal readers', () =>
     inCluster({ regions: ['eu', 'us'] }, async (cluster) => {
       const [a, b] = [await cluster.mount('eu', { cache: false }), await cluster.mount('eu', { cache: false })];

@@ -1,5 +1,5 @@
 import { FsError, MAX_SEQ_SPAN } from '../../metadata/index.js';
-import type { Outcome } from '../../proto/generated/namespace.js';
+import type { Command, Outcome } from '../../proto/generated/namespace.js';
 import type { Part, Submission } from '../../proto/generated/partition.js';
 import type { Settled } from '../../proto/generated/session.js';
 import { deferred, type Deferred } from '../../runtime/index.js';
@@ -49,6 +49,12 @@ export class Submissions {
 
   isPending({ seq }: Part): boolean {
     return this.pending.has(seq);
+  }
+
+  outcomesOf(matches: (command: Command) => boolean): Promise<unknown>[] {
+    return [...this.pending.values()]
+      .filter(({ submission }) => matches(submission.command))
+      .map(({ outcome }) => outcome.promise);
   }
 
   settled({ seq, outcome, replayed }: Settled): void {
