@@ -163,7 +163,15 @@ export class LocalCommands {
       kind: 'batch',
       parts: [{ partition: session.partition, session: session.id, seq: batch }],
     });
-    return options.sync ? this.makeDurable(operation, session, batch).then(() => outcome) : outcome;
+    if (!options.sync) return outcome;
+    return this.makeDurable(operation, session, batch).then(
+      () => outcome,
+      async (error: unknown) => {
+        // The kernel will take it that nothing changed, but the change is in the cache and on its way.
+        await this.context.kernel?.invalidate(touched);
+        throw error;
+      },
+    );
   }
 
   private async makeDurable(operation: Operation, session: Session, batch: number): Promise<void> {

@@ -90,6 +90,19 @@ describe('races between mounts', () => {
       expect(forgotten).toContain(ino);
     }));
 
+  test('a synchronous change that gives up waiting is not hidden by what the kernel had', () =>
+    inCluster(EU, async (cluster) => {
+      const a = await cluster.mount('eu', { giveUpMs: 500, sync: true });
+      const forgotten = kernelOf(a);
+      await a.write('/eu/f', 'x');
+      const { ino } = await a.stat('/eu/f');
+      forgotten.length = 0;
+      cluster.sim.network.partition([a.name]);
+      expect(await failure(a.fs.setattr(ino, { size: 9 }))).toBe('EIO');
+      expect((await a.fs.getattr(ino)).size).toBe(9);
+      expect(forgotten).toContain(ino);
+    }));
+
   test('a write carries the whole past of what its mount has read, for causal readers', () =>
     inCluster({ regions: ['eu', 'us'] }, async (cluster) => {
       const [a, b] = [await cluster.mount('eu', { cache: false }), await cluster.mount('eu', { cache: false })];
