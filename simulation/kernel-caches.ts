@@ -1,5 +1,6 @@
 import type { Attributes, KernelCache, Lookup } from '../client/index.js';
 import { sleep, type Clock } from '../runtime/index.js';
+import type { Place } from './history.js';
 
 const INVALIDATION_MS = 1;
 
@@ -12,6 +13,7 @@ interface Kept<T> {
 export class KernelCaches implements KernelCache {
   private readonly attributes = new Map<number, Kept<Attributes>>();
   private readonly names = new Map<number, Map<string, Kept<number>>>();
+  private readonly lastPut = new Map<string, number | undefined>();
   private readonly changedAt = new Map<number, number>();
 
   constructor(private readonly clock: Clock) {}
@@ -53,7 +55,15 @@ export class KernelCaches implements KernelCache {
     this.changedAt.set(ino, at);
   }
 
-  forgetName(parent: number, name: string): void {
+  /**
+   * One of this mount's own calls has put `ino`, or nothing, under the name. Linux locks a directory from the lookup
+   * to the change and this model does not, so it must be told of an inode that another caller put there in between.
+   */
+  nameChanged({ parent, name }: Place, ino: number | undefined, at: number): void {
+    const key = `${parent}/${name}`;
+    const earlier = this.lastPut.get(key);
+    if (earlier !== undefined) this.changed(earlier, at);
+    this.lastPut.set(key, ino);
     this.names.get(parent)?.delete(name);
   }
 

@@ -259,7 +259,9 @@ export class Kernel {
         const now = this.history.moment();
         for (const ino of inodesOf(request)) caches.changed(ino, now);
         for (const stat of named) if (stat) caches.changed(stat.ino, now);
-        for (const { parent, name } of placesOf(request)) caches.forgetName(parent, name);
+        const put = request.kind === 'link' ? request.ino : request.kind === 'rename' ? named[0]?.ino : reply.ino;
+        const places = placesOf(request);
+        for (const place of places) caches.nameChanged(place, place === places.at(-1) ? put : undefined, now);
         return reply;
       } finally {
         this.changesInProgress--;
