@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { blockExtent, LeaseMap, newInode, S_IFREG, timeOf } from '../../metadata/index.js';
+import { blockExtent, inlineExtent, LeaseMap, newInode, S_IFREG, timeOf } from '../../metadata/index.js';
 import { InodeCache } from './inode-cache.js';
 
 test('a file that stays open and keeps growing gives up its old extents, and never those that are unsent', () => {
@@ -33,4 +33,15 @@ test('the record of a removed file stays while the kernel may use it, and not mu
     expect(cache.size).toBeGreaterThanOrEqual(Math.min(100, newest - 999));
   }
   expect(cache.size).toBeLessThan(500);
+});
+
+test("a small file's bytes do not keep the message that they came in", () => {
+  const cache = new InodeCache({ held: new LeaseMap(), committedBatch: () => 1, isInKernel: () => false });
+  const inode = newInode(1000, [], S_IFREG, timeOf(0));
+  const extents = [inlineExtent(7, Buffer.alloc(1 << 20, 'abc').subarray(1, 4))];
+  cache.apply({ born: 1000, inodes: [inode], entries: [], chunks: [] }, [], 1);
+  cache.apply({ inodes: [inode], entries: [], chunks: [{ ino: 1000, index: 0, extents }] }, [1000], 1);
+  const kept = cache.get(1000).chunks.get(0);
+  expect(kept).toEqual([inlineExtent(7, Buffer.from('bca'))]);
+  expect(kept[0].inline.buffer.byteLength).toBe(3);
 });

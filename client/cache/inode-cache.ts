@@ -1,5 +1,6 @@
 import {
   chunksBetween,
+  inlineExtent,
   isDirectory,
   leasePathOf,
   NO_LEASE,
@@ -25,6 +26,15 @@ function bytesOfExtents(extents: readonly Extent[] | undefined): number {
   let bytes = extents.length === 0 ? EXTENT_BYTES : 0;
   for (const extent of extents) bytes += EXTENT_BYTES + extent.inline.length;
   return bytes;
+}
+
+/** A few bytes that are a view of a message, or of Node's pool of small buffers, would keep all of it alive. */
+function detached(extent: Extent): Extent {
+  const { offset, inline } = extent;
+  if (inline.length === 0 || inline.buffer.byteLength <= 2 * inline.length) return extent;
+  const own = Buffer.allocUnsafeSlow(inline.length);
+  own.set(inline);
+  return inlineExtent(offset, own);
 }
 
 export class CachedInode {
@@ -55,7 +65,7 @@ export class CachedInode {
   setChunk(index: number, extents: readonly Extent[]): void {
     this.chunks ??= new Map();
     this.chunkBytes += bytesOfExtents(extents) - bytesOfExtents(this.chunks.get(index));
-    this.chunks.set(index, extents);
+    this.chunks.set(index, index === 0 ? extents.map(detached) : extents);
   }
 
   /** Drops the chunks that have not changed since the last call. A file that is always dirty has clean ones too. */
