@@ -75,6 +75,37 @@ export function readResults(path: string): Results {
   }
 }
 
+/** Of an even number, the lower of the middle two, so that it is a row that was measured. */
+function medianRow(rows: readonly Row[]): Row {
+  return rows.toSorted((a, b) => a.value - b.value)[(rows.length - 1) >> 1]!;
+}
+
+function medianSuite(runs: readonly SuiteResult[]): SuiteResult {
+  const repeats = groupBy(
+    runs.flatMap(({ rows }) => rows),
+    ({ chart, name, series, at, unit, kind }) => JSON.stringify([chart, name, series, at, unit, kind]),
+  );
+  const failure = runs.find((run) => run.failure !== undefined)?.failure;
+  return { ...runs[0]!, rows: repeats.map(([, rows]) => medianRow(rows)), failure };
+}
+
+/** Results with one label are runs of one thing. They become one, with the median of each row. */
+export function mediansByLabel(all: readonly Results[]): Results[] {
+  return groupBy(all, ({ label }) => label).map(([, runs]) => {
+    if (runs.length === 1) return runs[0]!;
+    const suites = groupBy(
+      runs.flatMap((run) => run.suites),
+      ({ suite }) => suite,
+    );
+    return {
+      ...runs[0]!,
+      command: [...new Set(runs.map(({ command }) => command))].join('; '),
+      started: `${runs[0]!.started}; medians over ${runs.length} results`,
+      suites: suites.map(([, repeats]) => medianSuite(repeats)),
+    };
+  });
+}
+
 /** Three significant digits, or a whole number. */
 export function formatValue(value: number): string {
   return value.toLocaleString('en-US', value >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 3 });

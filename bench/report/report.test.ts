@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { distribution } from '../harness/statistics.js';
+import { mediansByLabel } from '../results.js';
 import { headlineChart, reportPage } from './index.js';
 
 const results = (label, rows, suite = 'everyday') => ({
@@ -28,6 +29,15 @@ test('merged results share a scale in each row', () => {
   const [ours, theirs] = [...chart.matchAll(/width="([\d.]+)" height="12"/g)].map(([, width]) => Number(width));
   expect(ours / theirs).toBeCloseTo(4, 1);
   expect(chart).toMatch(/>ours<[^]*>theirs<[^]*>400 files\/s<[^]*>100 files\/s</);
+});
+
+test('runs with one label give the median of each row', () => {
+  const run = (label, create, unlink) => results(label, [row(create), row(unlink, { name: 'unlink' })]);
+  const merged = mediansByLabel([run('ours', 30, 2), run('theirs', 7, 8), run('ours', 100, 1), run('ours', 4, 9)]);
+  expect(merged.map(({ label, suites }) => [label, ...suites[0].rows.map(({ value }) => value)])).toEqual([
+    ['ours', 30, 2],
+    ['theirs', 7, 8],
+  ]);
 });
 
 test('zeros, single points and wide ranges can be drawn', () => {
