@@ -5,6 +5,7 @@ import { Child } from '../../cluster/child.js';
 import { ClusterFile } from '../../cluster/file/index.js';
 import type { MountProcessOptions } from '../../cluster/mount-process.js';
 import { messageOf, UserError } from '../../runtime/errors.js';
+import { collectWhenIdle } from '../../runtime/real/idle-collection.js';
 import { raisePriority } from '../../runtime/real/priority.js';
 import { announceReady, bond, ORPHAN_FLUSH_MS, stopRequested, turnToStart } from '../lifecycle.js';
 import { openLog } from '../logging.js';
@@ -54,6 +55,7 @@ async function inForeground(clusterPath: string, given: string, options: Options
 
   const mount = await MountProcess.start(cluster, path, options, log);
   raisePriority({ ownsSession: Boolean(bond) });
+  collectWhenIdle();
   log.info({ path, region: mount.region }, 'the mount has started');
   announceReady(`ready: ${path} is mounted from region ${mount.region}`);
   const stopped = stop.then(async (why) => {

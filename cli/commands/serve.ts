@@ -7,6 +7,7 @@ import { startNodeProcess } from '../../cluster/node-process.js';
 import type { ClusterNode } from '../../cluster/node.js';
 import { startSwitchProcess } from '../../cluster/switch-process.js';
 import { UserError } from '../../runtime/errors.js';
+import { collectWhenIdle } from '../../runtime/real/idle-collection.js';
 import { announceReady, bond, ORPHAN_FLUSH_MS, stopRequested } from '../lifecycle.js';
 import { openLog } from '../logging.js';
 import { addLogOptions, address, type LogOptions } from '../options.js';
@@ -60,6 +61,7 @@ async function serve(path: string, name: string, options: Options): Promise<void
   if (!bond) cluster.warnings.forEach(tell);
 
   const removePid = rejoinDev(cluster, name);
+  collectWhenIdle();
 
   // The first node of a cluster is ready before it has a quorum, or nobody would start the second. `dev` starts all.
   const line = `ready: node ${name} of region ${listed.region} at ${listed.address}`;
