@@ -58,11 +58,14 @@ export class BlockAdmin {
     return { ids, next: more ? ids.at(-1) : undefined, unreachable };
   }
 
-  /** Makes a `remove` safe however late it runs: a node that has since taken part in a spread or a restore refuses it. */
+  /**
+   * Makes a `remove` safe however late it runs: a node that has since taken part in a spread or a restore refuses it.
+   * So does one that has no fence here, and an object store has none at all.
+   */
   async fences(region: string): Promise<Fences> {
     const ask = async (node: string): Promise<Fences['items']> => {
       const { pulse } = await this.peers.link(node).callUnlessSilent({ kind: 'ping' });
-      return pulse ? [{ node, value: pulse.fence }] : [];
+      return pulse?.fence === undefined ? [] : [{ node, value: pulse.fence }];
     };
     return { items: (await Promise.all(this.peers.rings.of(this.known(region)).nodes.map(ask))).flat() };
   }

@@ -65,6 +65,7 @@ async function secure(sweep: Sweep, needs: Map<string, string[]>): Promise<strin
  * A surplus copy is one whose file has left the region. The file may be on its way back, and count on that copy. So
  * if a move into the region was under way at the cut or has begun since, the copies are left or put back for the next pass.
  * A frozen process can run the removal long after this pass. The fences, read before the look for moves, then stop it.
+ * A region that has none keeps its surplus copies.
  */
 async function removeSurplus(
   sweep: Sweep,
@@ -75,6 +76,7 @@ async function removeSurplus(
   const ids = await secure(sweep, needs);
   if (ids.length === 0) return;
   const fences = await sweep.admin.fences(region);
+  if (fences.items.length === 0) return;
   if (await mayHaveMoved())
     return sweep.warn(`files are moving into ${region}, so the copies that others have left there stay for now`);
   try {

@@ -115,6 +115,13 @@ describe('a region in an object store', () => {
     await expect(client.read(ids[0]!, 0, 1, ['eu'])).rejects.toMatchObject({ reason: 'lost' });
   });
 
+  it('keeps a block that may be wanted again, since it cannot fence a deletion', async () => {
+    const { client, admin } = await startRegions();
+    await client.write('a', bytesOf('a'), { regions: ['eu', 'us'], durableIn: 2 });
+    for (const region of ['eu', 'us']) await admin.remove(region, ['a'], await admin.fences(region));
+    expect([(await admin.list('eu')).ids, (await admin.list('us')).ids]).toEqual([['a'], []]);
+  });
+
   it('exchanges blocks with a region on disks, which also replaces a corrupt or missing object', async () => {
     const { client, admin, bucket } = await startRegions();
     const both = { regions: ['eu', 'us'], durableIn: 2 };

@@ -119,7 +119,8 @@ export class BlockServer {
     switch (request.kind) {
       case 'ping': {
         const { failedCopies } = this.neighbours;
-        return { outcome, pulse: { incarnation: this.incarnation, failedCopies, fence: holder.fence } };
+        const fence = this.options.bucket ? undefined : holder.fence;
+        return { outcome, pulse: { incarnation: this.incarnation, failedCopies, fence } };
       }
       case 'status':
         return this.store.room.measure().then(() => ({ outcome, status: this.status() }));

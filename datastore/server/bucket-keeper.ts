@@ -77,10 +77,10 @@ export class BucketKeeper implements Keeper {
   }
 
   async remove(removal: Removal): Promise<string[]> {
+    // The store cannot refuse a deletion that comes late, when the block is wanted again.
+    if (removal.fences) return [this.bucket.name];
     // The nodes hold no copies, only tombstones and debts, so one that is away leaves nothing behind.
-    const unconfirmed = await this.neighbours.removeEverywhere(removal);
-    // But any of them may have promised the one copy to a file that has come back.
-    if (removal.fences && unconfirmed.length > 0) return unconfirmed;
+    await this.neighbours.removeEverywhere(removal);
     await inParallel(removal.ids, REQUESTS_AT_ONCE, (id) => this.bucket.remove(id));
     return [];
   }

@@ -40,7 +40,7 @@ export class Lookout {
     for (const node of this.sightings.keys()) if (!nodes.includes(node)) this.sightings.delete(node);
     for (const node of nodes) {
       if (node === this.neighbours.self)
-        this.note(node, { incarnation: 0, fence: 0, failedCopies: this.neighbours.failedCopies });
+        this.note(node, { incarnation: 0, failedCopies: this.neighbours.failedCopies });
       else if (!this.asking.has(node)) void this.ask(node);
     }
     return PERIOD_MS;
