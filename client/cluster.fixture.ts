@@ -78,7 +78,10 @@ export class Paths {
   }
 
   async readHandle(handle, offset = 0, length = 64 << 20) {
-    return Buffer.concat((await this.fs.read(handle, offset, length)).parts);
+    const { parts, spent } = await this.fs.read(handle, offset, length);
+    const bytes = Buffer.concat(parts);
+    spent?.();
+    return bytes;
   }
 
   async bytes(path) {

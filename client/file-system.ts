@@ -127,6 +127,13 @@ export interface KernelCache {
   invalidate(inos: readonly number[]): Promise<void>;
 }
 
+export interface FileBytes {
+  readonly parts: Buffer[];
+  readonly dataVersion: number;
+  /** May be called when the parts will not be used again, so that a stream can use the same memory over and over. */
+  readonly spent?: () => void;
+}
+
 export interface FileSystem {
   /** Until this is called, every `cacheMs` is 0. */
   attachKernelCache(cache: KernelCache): void;
@@ -152,7 +159,7 @@ export interface FileSystem {
   /** ESTALE, here and elsewhere, means that the inode is gone; the kernel then looks its path up again. */
   open(ino: number): Promise<Opened>;
   /** Short only at the end of the file. The parts must not be changed. */
-  read(handle: Handle, offset: number, length: number): Promise<{ parts: Buffer[]; dataVersion: number }>;
+  read(handle: Handle, offset: number, length: number): Promise<FileBytes>;
   /** `data` is copied before this first awaits, so a driver may reuse its buffer. */
   write(handle: Handle, offset: number, data: Buffer, options?: WriteOptions): Promise<DataChange>;
   /** On each `close`: frees the owner's fcntl locks, and reports writes that are known to be lost. */

@@ -150,7 +150,7 @@ export class MountFileSystem implements api.FileSystem {
     });
   }
 
-  read(handle: api.Handle, offset: number, length: number): Promise<{ parts: Buffer[]; dataVersion: number }> {
+  read(handle: api.Handle, offset: number, length: number): Promise<api.FileBytes> {
     return this.callOn(handle, (operation, file) =>
       this.parts.reads.read(operation, file, Math.min(offset, MAX_FILE_BYTES), length),
     );

@@ -35,6 +35,8 @@ export interface Blocks {
   write(id: BlockId, data: Buffer, placement: Placement): Promise<void>;
   /** Verified bytes from the nearest good copy: in `regions` if it can, or else anywhere. */
   read(id: BlockId, offset: number, length: number, regions: readonly string[]): Promise<Buffer>;
+  /** Says that what `read` returned, and every view of it, will not be used again. Other buffers are ignored. */
+  recycle(bytes: Buffer): void;
   /** Makes a stored block durable under another placement too. `from` are the regions that should have it now. */
   spread(id: BlockId, from: readonly string[], placement: Placement): Promise<void>;
   locate(id: BlockId, regions: readonly string[]): Promise<BlockCopy[]>;

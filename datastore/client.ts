@@ -19,6 +19,7 @@ export interface BlockClientOptions {
 /** Bad arguments, and calls that the caller's role does not allow, reject with `UserError`. */
 export class BlockClient implements Blocks {
   private readonly peers: Peers;
+  private readonly recyclers = new WeakMap<Buffer, () => void>();
 
   constructor({ runtime, topology, region }: BlockClientOptions) {
     this.peers = new Peers(runtime, topology, region);
@@ -44,7 +45,14 @@ export class BlockClient implements Blocks {
     const from = offset - spanOf(found.run.blockBytes, offset, length).start;
     const bytes = found.run.data.subarray(from, from + length);
     // A small view that ends up in a cache would keep its whole message alive.
-    return bytes.length * 2 < bytes.buffer.byteLength ? Buffer.from(bytes) : bytes;
+    if (bytes.length * 2 < bytes.buffer.byteLength) return Buffer.from(bytes);
+    if (found.spent) this.recyclers.set(bytes, found.spent);
+    return bytes;
+  }
+
+  recycle(bytes: Buffer): void {
+    this.recyclers.get(bytes)?.();
+    this.recyclers.delete(bytes);
   }
 
   async spread(id: BlockId, from: readonly string[], placement: Placement): Promise<void> {

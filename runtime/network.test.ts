@@ -163,6 +163,20 @@ describe.each([
     expect(left).toBeLessThanOrEqual(1 << 20);
   });
 
+  test('a part that is changed once it has been sent arrives as it was', async () => {
+    const { server, connect, until } = await setUp();
+    const { far } = sink(server);
+    const connection = connect('sink');
+    let changed = 0;
+    for (let index = 0; index < 12; index++) {
+      const part = Buffer.alloc(1 << 20, index);
+      connection.send(Buffer.of(index), part);
+      connection.whenSent(() => (part.fill(255), changed++));
+    }
+    await until(() => far.messages.length === 12 && changed === 12);
+    expect(far.messages.every((bytes, index) => bytes.equals(Buffer.alloc(1 + (1 << 20), index)))).toBe(true);
+  });
+
   test('closing a listener closes what it accepted', async () => {
     const { server, connect, box, until } = await setUp();
     const { accepted, listener, far } = sink(server);

@@ -22,6 +22,8 @@ export interface Connection {
   readonly queuedBytes: number;
   /** Resolves once little is queued, or the connection is closed. */
   drained(): Promise<void>;
+  /** Runs `action` once the parts of the last message, which had several, may change again. Not if the link fails. */
+  whenSent(action: () => void): void;
   /** Says that a message which arrived here, and every view of it, will not be used again. Only large ones are worth it. */
   recycle(message: Buffer): void;
   /** Sends what is queued, then closes. This side's receiver is not called again. */

@@ -15,7 +15,13 @@ interface Piece {
   readonly start: number;
   readonly end: number;
   data: Buffer | Promise<Buffer>;
+  /** How often its bytes have been handed out, and not given back. */
+  loans: number;
+  isDropped: boolean;
 }
+
+/** The pieces that one reader has bytes of. A reader that never gives them back only keeps their memory from reuse. */
+export type Loans = Piece[];
 
 interface Cached {
   readonly id: BlockId;
@@ -25,8 +31,9 @@ interface Cached {
 
 /** Blocks never change, so this cache needs no lease and no invalidation. */
 export class BlockCache {
-  /** A running average of how long a fetch takes. */
+  /** How long a fetch takes if it waits behind no other. Counting that wait would make read-ahead feed its own growth. */
   roundTripMs = 1;
+  private fetching = 0;
   private sweptAtMs = 0;
   private readonly staged = new Map<BlockId, StagedBlock>();
   private readonly cached = new LRUCache<BlockId, Cached>({
@@ -47,15 +54,31 @@ export class BlockCache {
   }
 
   unstage(block: StagedBlock, keep: boolean): void {
-    if (this.staged.delete(block.id) && keep) this.add(block.id, { start: 0, end: block.length, data: block.finish() });
+    if (!this.staged.delete(block.id) || !keep) return;
+    this.add(block.id, { start: 0, end: block.length, data: block.finish(), loans: 0, isDropped: false });
   }
 
-  forget(id: BlockId): void {
-    this.cached.delete(id);
+  /** A stream has read the block up to `end`. The kernel keeps those bytes, and here they would push all else out. */
+  passed(id: BlockId, end: number): void {
+    const cached = this.cached.peek(id);
+    const piece = cached?.pieces.find((each) => each.end === end);
+    if (!cached || !piece) return;
+    const pieces = cached.pieces.filter((each) => each !== piece);
+    if (pieces.length > 0) this.cached.set(id, { ...cached, pieces });
+    else this.cached.delete(id);
+    piece.isDropped = true;
+    this.recycleIfFree(piece);
+  }
+
+  giveBack(loans: Loans): void {
+    for (const piece of loans.splice(0)) {
+      piece.loans--;
+      this.recycleIfFree(piece);
+    }
   }
 
   /** Undefined unless the whole range is here or on its way. */
-  find(id: BlockId, start: number, end: number): Buffer | Promise<Buffer> | undefined {
+  find(id: BlockId, start: number, end: number, loans?: Loans): Buffer | Promise<Buffer> | undefined {
     const staged = this.staged.get(id);
     if (staged) return staged.slice(start, end);
     const cached = this.cached.get(id);
@@ -63,6 +86,7 @@ export class BlockCache {
     cached.usedAtMs = this.clock.monotonicMs();
     const piece = pieceWith(cached, start, end);
     if (!piece) return undefined;
+    lend(piece, loans);
     const cut = (data: Buffer): Buffer => data.subarray(start - piece.start, end - piece.start);
     return piece.data instanceof Promise ? piece.data.then(cut) : cut(piece.data);
   }
@@ -70,26 +94,37 @@ export class BlockCache {
   /** Starts a fetch that nobody waits for yet. */
   prefetch(id: BlockId, start: number, end: number, regions: readonly string[]): void {
     if (this.staged.has(id) || pieceWith(this.cached.peek(id), start, end)) return;
-    this.fetch(id, start, end, regions).catch(() => undefined);
+    const loans: Loans = [];
+    this.fetch(id, start, end, regions, loans).catch(() => undefined);
+    this.giveBack(loans);
   }
 
   /** Rejects with `BlockError`. */
-  fetch(id: BlockId, start: number, end: number, regions: readonly string[]): Promise<Buffer> {
+  fetch(id: BlockId, start: number, end: number, regions: readonly string[], loans?: Loans): Promise<Buffer> {
     const startedMs = this.clock.monotonicMs();
+    const isAlone = this.fetching++ === 0;
     this.counters.blockReads++;
     const data = this.blocks.read(id, start, end - start, regions).then(
       (bytes) => {
-        this.roundTripMs += (this.clock.monotonicMs() - startedMs - this.roundTripMs) / 8;
+        this.fetching--;
+        const tookMs = this.clock.monotonicMs() - startedMs;
+        this.roundTripMs = Math.min(tookMs, isAlone ? (this.roundTripMs + tookMs) / 2 : this.roundTripMs);
         return (piece.data = bytes);
       },
       (error: unknown) => {
-        this.forget(id);
+        this.fetching--;
+        this.cached.delete(id);
         throw error;
       },
     );
-    const piece: Piece = { start, end, data };
+    const piece: Piece = { start, end, data, loans: 0, isDropped: false };
+    lend(piece, loans);
     this.add(id, piece);
     return data;
+  }
+
+  private recycleIfFree({ data, loans, isDropped }: Piece): void {
+    if (isDropped && loans === 0 && !(data instanceof Promise)) this.blocks.recycle(data);
   }
 
   private add(id: BlockId, piece: Piece): void {
@@ -104,8 +139,13 @@ export class BlockCache {
   private sweep(nowMs: number): void {
     this.sweptAtMs = nowMs;
     const unused = [...this.cached.values()].filter(({ usedAtMs }) => nowMs - usedAtMs > UNUSED_MS);
-    for (const { id } of unused) this.forget(id);
+    for (const { id } of unused) this.cached.delete(id);
   }
+}
+
+function lend(piece: Piece, loans: Loans | undefined): void {
+  piece.loans++;
+  loans?.push(piece);
 }
 
 function pieceWith(cached: Cached | undefined, start: number, end: number): Piece | undefined {

@@ -141,6 +141,28 @@ describe('file data', () => {
       expect([...Buffer.concat(parts)]).toEqual([255, 255, 255, 255]);
     }));
 
+  test('a stream of any size of write is read once, is not kept, and reuses no memory that a reader still has', () =>
+    inCluster(EU, async (cluster) => {
+      const [a, b] = [await cluster.mount(), await cluster.mount()];
+      const whole = Buffer.alloc(24 * MIB, new SeededRandom(1).bytes(1009));
+      const written = await a.open('/eu/f');
+      for (let at = 0; at < whole.length; at += 300_000)
+        await a.fs.write(written, at, whole.subarray(at, at + 300_000));
+      await a.fs.fsync(written);
+      const [stream, other] = [await b.open('/eu/f'), await b.open('/eu/f')];
+      let held;
+      for (let at = 0; at < whole.length; at += MIB / 4) {
+        if (at === 12 * MIB) held = await b.fs.read(other, at + MIB / 2, 100);
+        expect((await b.readHandle(stream, at, MIB / 4)).equals(whole.subarray(at, at + MIB / 4))).toBe(true);
+      }
+      expect(Buffer.concat(held.parts)).toEqual(whole.subarray(12.5 * MIB, 12.5 * MIB + 100));
+      const ino = await b.ino('/eu/f');
+      const extents = [0, 1, 2, 3, 4, 5].flatMap((index) => extentsOf(cluster, ino, index));
+      expect(b.client.stats().blockReads).toBe(extents.length);
+      await b.readHandle(other, 18 * MIB, 100);
+      expect(b.client.stats().blockReads).toBe(extents.length + 1);
+    }));
+
   test('a small file that another mount has just changed is read with one message', () =>
     inCluster(EU, async (cluster) => {
       const [a, b] = [await cluster.mount(), await cluster.mount()];

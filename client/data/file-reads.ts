@@ -1,11 +1,13 @@
-import { BlockError, MAX_BLOCK_BYTES } from '../../datastore/index.js';
+import { BlockError } from '../../datastore/index.js';
 import { CHUNK_BYTES, chunkAt, chunksBetween, endOf, FsError, isInline, partitionOf } from '../../metadata/index.js';
 import type { Extent, Inode } from '../../proto/generated/namespace.js';
 import type { MountContext } from '../context.js';
+import type { FileBytes } from '../file-system.js';
 import type { OpenFile } from '../open-files.js';
 import type { Operation } from '../operation.js';
 import type { Reader } from '../reader.js';
 import type { Sessions } from '../session/sessions.js';
+import type { Loans } from './block-cache.js';
 import type { Prefetcher } from './prefetcher.js';
 import { ReadAhead } from './read-ahead.js';
 
@@ -13,11 +15,6 @@ const AT_HAND_BYTES = 64 << 10;
 const ZEROS = Buffer.alloc(1 << 20);
 /** A block can vanish because its file was rewritten after we read the extents. If it stays missing, it is lost. */
 const TRIES_FOR_MISSING_BLOCK = 3;
-
-export interface FileBytes {
-  readonly parts: Buffer[];
-  readonly dataVersion: number;
-}
 
 export class FileReads {
   constructor(
@@ -48,10 +45,12 @@ export class FileReads {
     extents: readonly Extent[],
     start: number,
     end: number,
+    loans?: Loans,
   ): Buffer[] | Promise<Buffer[]> {
     const { blockCache, topology, homes } = this.context;
     if (extents.some((extent) => !extent.block && !isInline(extent)))
       throw new FsError('EIO', 'these bytes could not be stored');
+    const { regions } = partitionOf(topology.current, homes.of(ino));
     const parts: (Buffer | Promise<Buffer>)[] = [];
     let reached = start;
     const fillHole = (until: number): void => {
@@ -61,16 +60,9 @@ export class FileReads {
     for (const extent of extents) {
       fillHole(extent.offset);
       const { block, blockOffset, length } = extent;
-      const known = isInline(extent) ? extent.inline : blockCache.find(block, blockOffset, blockOffset + length);
-      parts.push(
-        known ??
-          blockCache.fetch(
-            block,
-            blockOffset,
-            blockOffset + length,
-            partitionOf(topology.current, homes.of(ino)).regions,
-          ),
-      );
+      const blockEnd = blockOffset + length;
+      const known = isInline(extent) ? extent.inline : blockCache.find(block, blockOffset, blockEnd, loans);
+      parts.push(known ?? blockCache.fetch(block, blockOffset, blockEnd, regions, loans));
       reached = endOf(extent);
     }
     fillHole(end);
@@ -95,13 +87,6 @@ export class FileReads {
         if (next === undefined) throw new FsError('ENXIO');
         at = next * CHUNK_BYTES;
       }
-    }
-  }
-
-  /** The kernel keeps what a stream has read. Here it would push all else out, and be dear to collect. */
-  private dropBehind(extents: readonly Extent[]): void {
-    for (const { block, blockOffset, length } of extents) {
-      if (blockOffset + length === MAX_BLOCK_BYTES) this.context.blockCache.forget(block);
     }
   }
 
@@ -148,9 +133,11 @@ export class FileReads {
         if (ahead) this.prefetcher.range(session, cached, ahead.start, ahead.end);
       }
       try {
-        const parts = await this.bytesOf(operation, ino, extents, offset, end);
-        if (file.readAhead?.isStreaming) this.dropBehind(extents);
-        return { parts, dataVersion: inode.dataVersion };
+        const loans: Loans = [];
+        const parts = await this.bytesOf(operation, ino, extents, offset, end, loans);
+        if (file.readAhead?.isStreaming)
+          for (const { block, blockOffset, length } of extents) blockCache.passed(block, blockOffset + length);
+        return { parts, dataVersion: inode.dataVersion, spent: () => blockCache.giveBack(loans) };
       } catch (error) {
         if (!(error instanceof BlockError)) throw error;
         if (error.reason === 'unreachable') continue;

@@ -8,7 +8,7 @@ export class StagedBlock {
   private room = NO_BYTES;
   private wasRead = false;
 
-  /** `isStreamed` says that it follows a full block, and so will probably be filled too. */
+  /** `isStreamed` says that it follows a filled block, and so will probably be filled too. */
   constructor(
     readonly id: BlockId,
     readonly ino: number,

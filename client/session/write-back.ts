@@ -173,7 +173,7 @@ export class WriteBack {
   private stage(batch: Batch, ino: number, id: BlockId, data: Buffer): void {
     let block = batch.filling.get(ino);
     if (block?.id !== id) {
-      if (block) this.upload(batch, block);
+      if (block) this.uploadFilled(batch, block);
       block = new StagedBlock(this.session.uploads.allocate(), ino, this.streaming === ino, this.pool);
       this.streaming = 0;
       batch.filling.set(ino, block);
@@ -184,18 +184,22 @@ export class WriteBack {
     block.append(data);
     batch.blockBytes += data.length;
     this.dirtyBytes += data.length;
-    if (!block.isFull) return;
-    this.streaming = ino;
-    batch.filling.delete(ino);
-    this.upload(batch, block);
+    if (block.isFull) this.uploadFilled(batch, block);
   }
 
-  private upload(batch: Batch, block: StagedBlock): void {
+  /** For a block that has no room for its file's next write. */
+  private uploadFilled(batch: Batch, block: StagedBlock): void {
+    this.streaming = block.ino;
+    batch.filling.delete(block.ino);
+    this.upload(batch, block, true);
+  }
+
+  private upload(batch: Batch, block: StagedBlock, isFilled = false): void {
     batch.uploading++;
     this.uploadBytes += block.length;
     const done = (): void => {
       // A stream would only sweep the cache clean.
-      if (block.isFull) {
+      if (isFilled) {
         this.unstage(batch, block, false);
         block.recycle();
       }

@@ -75,7 +75,7 @@ export class FileSystemWithSnapshots extends MountFileSystem {
     });
   }
 
-  override read(handle: api.Handle, offset: number, length: number): Promise<{ parts: Buffer[]; dataVersion: number }> {
+  override read(handle: api.Handle, offset: number, length: number): Promise<api.FileBytes> {
     if (!this.isFrozen(handle)) return super.read(handle, offset, length);
     return this.callOn(handle, async (operation, file) => {
       const frozen = await this.tree.frozen(operation, file.ino);

@@ -118,7 +118,7 @@ export class Endpoint {
       const { outcome, detail, pages, findings, listing, space, pulse, status, payload } = answer;
       const payloadBytes = payload?.length ?? 0;
       const item = { tag, payloadBytes, outcome, detail, pages, findings, listing, space, pulse, status };
-      outbox.add(item, payload, (findings?.items.length ?? listing?.ids.length ?? 0) * 64);
+      outbox.add(item, payload, (findings?.items.length ?? listing?.ids.length ?? 0) * 64, answer.spent);
     };
     return {
       message: (bytes) => {

@@ -1,6 +1,6 @@
 // What a node does with its own copies.
 import type { Fetch, Finding, List, Listing, Removal } from '../../proto/generated/blocks.js';
-import { messageOf, type NodeRuntime } from '../../runtime/index.js';
+import { BufferPool, messageOf, type NodeRuntime } from '../../runtime/index.js';
 import { MAX_BLOCK_BYTES, type BlockId } from '../blocks.js';
 import type { SealedBlock } from '../checksums.js';
 import type { BlockStore, PutOptions } from '../store/block-store.js';
@@ -11,6 +11,7 @@ import { Gate, inParallel } from './pacing.js';
 
 const FETCHES_AT_ONCE = 48;
 const VERIFIES_AT_ONCE = 4;
+const IDLE_READ_BUFFERS = 8;
 
 export class Holder {
   corruptFound = 0;
@@ -22,6 +23,7 @@ export class Holder {
   private readonly fetching = new Map<BlockId, Promise<Answer>>();
   private readonly givingUp = new Set<BlockId>();
   private removals = 0;
+  private readonly pool = new BufferPool(MAX_BLOCK_BYTES, IDLE_READ_BUFFERS);
   private readonly fetchGate = new Gate(FETCHES_AT_ONCE);
   private readonly verifyGate = new Gate(VERIFIES_AT_ONCE);
 
@@ -57,9 +59,10 @@ export class Holder {
   async read(id: BlockId, offset: number, length: number): Promise<Answer> {
     const entry = this.store.catalog.entry(id);
     if (!entry) return { outcome: 'missing' };
+    const room = Math.min(length, entry.length) > MAX_BLOCK_BYTES / 2 ? this.pool.take() : undefined;
     try {
-      const { blockBytes, sums, data } = await this.store.read(entry, offset, length);
-      return { outcome: 'ok', pages: { blockBytes, sums }, payload: data };
+      const { blockBytes, sums, data } = await this.store.read(entry, offset, length, room);
+      return { outcome: 'ok', pages: { blockBytes, sums }, payload: data, spent: room && (() => this.pool.give(room)) };
     } catch (error) {
       this.runtime.log.warn({ id, err: error }, 'a block could not be read from disk');
       void this.verify(id).catch(() => undefined);

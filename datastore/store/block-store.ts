@@ -124,12 +124,12 @@ export class BlockStore {
   }
 
   /** The pages that cover a range, unchecked: the reader does that. Short if the file is. */
-  async read(entry: IndexEntry, offset: number, length: number): Promise<PageRun> {
+  async read(entry: IndexEntry, offset: number, length: number, room?: Buffer): Promise<PageRun> {
     const { start, end, sumsStart, sumsEnd } = spanOf(entry.length, offset, length);
     const data =
       entry.segment === 0
         ? entry.data.subarray(start, end)
-        : await this.files.read(entry.segment, entry.offset + start, end - start);
+        : await this.files.read(entry.segment, entry.offset + start, end - start, room);
     return { blockBytes: entry.length, data, sums: entry.sums.subarray(sumsStart, sumsEnd) };
   }
 

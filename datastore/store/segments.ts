@@ -64,8 +64,8 @@ export class SegmentFiles {
     }
   }
 
-  read(segment: number, offset: number, length: number): Promise<Buffer> {
-    return this.use(segment, (file) => file.read(offset, length));
+  read(segment: number, offset: number, length: number, room?: Buffer): Promise<Buffer> {
+    return this.use(segment, (file) => file.read(offset, length, room));
   }
 
   /** The records from `start` on, up to the first whose header is torn or damaged. */

@@ -9,9 +9,11 @@ export const WIRE_VERSION = 1;
 /** A batch leaves as soon as it is this large, so that the receiver can start on it. */
 const BATCH_BYTES = 1 << 20;
 const BATCH_ITEMS = 512;
+/** A larger payload has a message to itself, so that the receiver can use its memory again. */
+const ALONE_ABOVE_BYTES = 512 << 10;
 
-/** A reply and its payload. */
-export type Answer = Omit<Reply, 'tag' | 'payloadBytes'> & { payload?: Buffer };
+/** A reply and its payload. `spent` may be called, once, when nothing will use either again. */
+export type Answer = Omit<Reply, 'tag' | 'payloadBytes'> & { payload?: Buffer; spent?: () => void };
 
 export function failure(outcome: Exclude<Outcome, 'ok'>, detail: string): Answer {
   return { outcome, detail };
@@ -25,6 +27,7 @@ interface Item {
 export class Outbox<T extends Item> {
   private items: T[] = [];
   private payloads: Buffer[] = [];
+  private readonly whenSent: (() => void)[] = [];
   private bytes = 0;
   private scheduled = false;
 
@@ -35,11 +38,14 @@ export class Outbox<T extends Item> {
   ) {}
 
   /** `headerBytes` is a rough size of the item, needed only if it may be large. */
-  add(item: T, payload: Buffer | undefined, headerBytes = 0): void {
+  add(item: T, payload: Buffer | undefined, headerBytes = 0, spent?: () => void): void {
+    const isAlone = item.payloadBytes > ALONE_ABOVE_BYTES;
+    if (isAlone) this.flush();
     this.items.push(item);
     if (payload?.length) this.payloads.push(payload);
+    if (spent) this.whenSent.push(spent);
     this.bytes += item.payloadBytes + headerBytes;
-    if (this.bytes >= BATCH_BYTES || this.items.length >= BATCH_ITEMS) return this.flush();
+    if (isAlone || this.bytes >= BATCH_BYTES || this.items.length >= BATCH_ITEMS) return this.flush();
     if (this.scheduled) return;
     this.scheduled = true;
     this.clock.soon(() => {
@@ -58,6 +64,7 @@ export class Outbox<T extends Item> {
     this.payloads = [];
     this.bytes = 0;
     this.connection.send(prefix, header, ...payloads);
+    for (const spent of this.whenSent.splice(0)) this.connection.whenSent(spent);
   }
 }
 

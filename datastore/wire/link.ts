@@ -159,11 +159,11 @@ export class Link {
   }
 
   private connect(): { outbox: Outbox<Call> } {
-    const connection = this.runtime.network.connect(
+    const connection: Connection = this.runtime.network.connect(
       this.node,
       SERVICE,
       {
-        message: (bytes) => this.receive(bytes),
+        message: (bytes) => this.receive(bytes, connection),
         closed: (reason) => {
           if (this.wire === wire) this.fail(failure('unreachable', `${this.node}: ${reason.message}`));
         },
@@ -177,7 +177,7 @@ export class Link {
     return wire;
   }
 
-  private receive(bytes: Buffer): void {
+  private receive(bytes: Buffer, connection: Connection): void {
     const { header, payloads } = openFrame(Replies, bytes);
     this.usualGapTicks = Math.max(this.silentTicks, this.usualGapTicks * 0.8);
     this.silentTicks = 0;
@@ -189,6 +189,7 @@ export class Link {
       this.sent.delete(reply.tag);
       const answer: Answer = reply;
       answer.payload = payloads[index];
+      if (payloads.length === 1 && reply.payloadBytes > 0) answer.spent = () => connection.recycle(bytes);
       if (reply.outcome === 'busy') this.bounced.push(pending);
       else this.finish(pending, answer);
     });

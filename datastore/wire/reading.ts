@@ -18,7 +18,7 @@ export interface Wanted {
 }
 
 export type Found = { failures: readonly Attempt[] } & (
-  { outcome: 'ok'; run: PageRun } | { outcome: 'missing' | 'unreachable'; detail: string }
+  { outcome: 'ok'; run: PageRun; spent?: () => void } | { outcome: 'missing' | 'unreachable'; detail: string }
 );
 
 function runOf({ pages, payload = NO_BYTES }: Answer): PageRun {
@@ -46,7 +46,7 @@ async function searchOnce(peers: Peers, wanted: Wanted): Promise<Found> {
           : failure('corrupt', 'a checksum does not match'),
     },
   );
-  if (success) return { outcome: 'ok', run: runOf(success.answer), failures };
+  if (success) return { outcome: 'ok', run: runOf(success.answer), spent: success.answer.spent, failures };
   const silent = failures.find(({ answer }) => answer.outcome !== 'missing' && answer.outcome !== 'corrupt');
   if (silent) {
     return {

@@ -80,6 +80,7 @@ export function delayed(
       while (open && delayedBytes > WINDOW_BYTES) await new Promise((resolve) => setTimeout(resolve, 2));
       await inner.drained();
     },
+    whenSent: (action) => out.add(() => inner.whenSent(action)),
     recycle: (message) => inner.recycle(message),
     close() {
       open = false;

@@ -65,8 +65,9 @@ export class RealFile implements AppendFile {
     libc('int posix_fadvise(int, long, long, int)')?.(this.handle.fd, 0, 0, POSIX_FADV_DONTNEED);
   }
 
-  async read(offset: number, length: number): Promise<Buffer> {
-    const buffer = Buffer.allocUnsafe(Math.max(0, Math.min(length, this.size - offset)));
+  async read(offset: number, length: number, room?: Buffer): Promise<Buffer> {
+    const wanted = Math.max(0, Math.min(length, this.size - offset));
+    const buffer = room?.subarray(0, wanted) ?? Buffer.allocUnsafe(wanted);
     if (offset + buffer.length > this.writtenSize) await this.appends;
     let filled = 0;
     while (filled < buffer.length) {

@@ -43,6 +43,8 @@ export class Link implements Connection, LaneUser {
   private secured: Secured | undefined;
   private queue: Uint8Array[] = [];
   private writing = false;
+  private writtenBytes = 0;
+  private readonly awaitingWrite: { upToBytes: number; action: () => void }[] = [];
   private heldBytes = 0;
   private sentSinceTick = false;
   private awaitingPeer = false;
@@ -100,6 +102,12 @@ export class Link implements Connection, LaneUser {
 
   async drained(): Promise<void> {
     while (this.queuedBytes > LITTLE_QUEUED_BYTES && this.state === 'open') await this.room.next();
+  }
+
+  whenSent(action: () => void): void {
+    if (this.state !== 'open') return;
+    if (this.queuedBytes === 0) action();
+    else this.awaitingWrite.push({ upToBytes: this.writtenBytes + this.queuedBytes, action });
   }
 
   recycle(message: Buffer): void {
@@ -226,6 +234,8 @@ export class Link implements Connection, LaneUser {
     this.lane?.write(this.queue.splice(0, count), bytes, () => {
       if (this.hasEnded) return;
       this.queuedBytes -= bytes;
+      this.writtenBytes += bytes;
+      while ((this.awaitingWrite[0]?.upToBytes ?? Infinity) <= this.writtenBytes) this.awaitingWrite.shift()?.action();
       this.account();
       if (this.queuedBytes <= LITTLE_QUEUED_BYTES) this.room.notify();
       this.flush();

@@ -8,12 +8,11 @@ export const PING = 0xffff_ffff;
 export const PONG = 0xffff_fffe;
 export const GOODBYE = 0xffff_fffd;
 
-const MIN_POOLED_BYTES = 1 << 20;
-/** For the messages that carry one full block. */
-export const largeMessages = new BufferPool(MIN_POOLED_BYTES + (16 << 10), 16);
+/** For the messages that carry one large block. */
+export const largeMessages = new BufferPool((1 << 20) + (16 << 10), 16);
 
 function roomFor(length: number): Buffer {
-  const fits = length >= MIN_POOLED_BYTES && length <= largeMessages.bufferBytes;
+  const fits = 2 * length > largeMessages.bufferBytes && length <= largeMessages.bufferBytes;
   return fits ? largeMessages.take(length) : Buffer.allocUnsafe(length);
 }
 

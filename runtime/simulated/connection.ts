@@ -70,6 +70,10 @@ export class Endpoint implements Connection {
     while (this.queuedBytes > 0) await this.room.next();
   }
 
+  whenSent(action: () => void): void {
+    action();
+  }
+
   /** Spoils it, so that a test notices a later use. */
   recycle(message: Buffer): void {
     message.fill(0xdb);

@@ -86,10 +86,10 @@ export class SimulatedFile implements AppendFile {
     return this.io.inOrder('read', () => this.image.dropCache());
   }
 
-  read(offset: number, length: number): Promise<Buffer> {
+  read(offset: number, length: number, room?: Buffer): Promise<Buffer> {
     if (this.closed) return this.rejectAsClosed();
     const bytes = this.image.read(offset, length);
-    return this.io.read(() => bytes);
+    return this.io.read(() => room?.subarray(0, bytes.copy(room)) ?? bytes);
   }
 
   close(): Promise<void> {

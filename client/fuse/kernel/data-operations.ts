@@ -28,9 +28,10 @@ export class DataOperations {
       file.hasPages = true;
       if (file.isUnchecked) void this.watch(file);
     }
-    const { parts } = await fs.read(args.u64(0), args.u64(8), args.u32(16));
+    const { parts, spent } = await fs.read(args.u64(0), args.u64(8), args.u32(16));
     if (fillsPages) file.usedBy(request, performance.now());
     reply.data(request, parts);
+    spent?.();
   }
 
   async write(request: Request): Promise<void> {
