@@ -2,7 +2,7 @@ import type { Suite } from './suite.js';
 
 export { runSuite } from './harness/run.js';
 export { headlineChart, reportPage } from './report/index.js';
-export { beginResults, groupBy, mediansByLabel, readResults, tableOf, type SuiteResult } from './results.js';
+export { beginResults, groupBy, mediansOfRepeats, readResults, tableOf, type SuiteResult } from './results.js';
 export type { Settings, Suite } from './suite.js';
 
 interface Listing {

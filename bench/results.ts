@@ -8,6 +8,8 @@ import { PERCENTILES, type Distribution } from './harness/statistics.js';
 import type { Row } from './suite.js';
 
 const FORMAT = 1;
+/** The end of a machine's description, which differs from run to run. */
+const LOAD = /, load [\d.]+ at the start$/;
 
 export interface SuiteResult {
   readonly suite: string;
@@ -89,21 +91,22 @@ function medianSuite(runs: readonly SuiteResult[]): SuiteResult {
   return { ...runs[0]!, rows: repeats.map(([, rows]) => medianRow(rows)), failure };
 }
 
-/** Results with one label are runs of one thing. They become one, with the median of each row. */
-export function mediansByLabel(all: readonly Results[]): Results[] {
-  return groupBy(all, ({ label }) => label).map(([, runs]) => {
-    if (runs.length === 1) return runs[0]!;
-    const suites = groupBy(
-      runs.flatMap((run) => run.suites),
-      ({ suite }) => suite,
-    );
-    return {
-      ...runs[0]!,
-      command: [...new Set(runs.map(({ command }) => command))].join('; '),
-      started: `${runs[0]!.started}; medians over ${runs.length} results`,
-      suites: suites.map(([, repeats]) => medianSuite(repeats)),
-    };
-  });
+/** Results of one command under one label on one machine become one, with the median of each row. */
+export function mediansOfRepeats(all: readonly Results[]): Results[] {
+  return groupBy(all, ({ label, command, machine }) => JSON.stringify([label, command, machine.replace(LOAD, '')])).map(
+    ([, runs]) => {
+      if (runs.length === 1) return runs[0]!;
+      const suites = groupBy(
+        runs.flatMap((run) => run.suites),
+        ({ suite }) => suite,
+      );
+      return {
+        ...runs[0]!,
+        started: `${runs[0]!.started}; medians of ${runs.length} runs`,
+        suites: suites.map(([, repeats]) => medianSuite(repeats)),
+      };
+    },
+  );
 }
 
 /** Three significant digits, or a whole number. */

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { distribution } from '../harness/statistics.js';
-import { mediansByLabel } from '../results.js';
+import { mediansOfRepeats } from '../results.js';
 import { headlineChart, reportPage } from './index.js';
 
 const results = (label, rows, suite = 'everyday') => ({
@@ -31,12 +31,19 @@ test('merged results share a scale in each row', () => {
   expect(chart).toMatch(/>ours<[^]*>theirs<[^]*>400 files\/s<[^]*>100 files\/s</);
 });
 
-test('runs with one label give the median of each row', () => {
+test('repeats of one command give the median of each row', () => {
   const run = (label, create, unlink) => results(label, [row(create), row(unlink, { name: 'unlink' })]);
-  const merged = mediansByLabel([run('ours', 30, 2), run('theirs', 7, 8), run('ours', 100, 1), run('ours', 4, 9)]);
+  const merged = mediansOfRepeats([
+    run('ours', 30, 2),
+    run('theirs', 7, 8),
+    run('ours', 100, 1),
+    run('ours', 4, 9),
+    { ...run('ours', 5, 6), command: 'with --tls' },
+  ]);
   expect(merged.map(({ label, suites }) => [label, ...suites[0].rows.map(({ value }) => value)])).toEqual([
     ['ours', 30, 2],
     ['theirs', 7, 8],
+    ['ours', 5, 6],
   ]);
 });
 

@@ -70,7 +70,7 @@ async function failOver(context: Context, { kills }: typeof FULL): Promise<void>
     const folders = await newFolder(context, [join(path, 'eu')]);
     const { ms } = await latencyDuring(context, folders, 0, () => testbed.kill(primary));
     const chart = 'The longest synced write when the primary is killed';
-    context.record({ chart, name: `kill ${round + 1}, ${primary}`, value: ms[100], unit: 'ms', kind: 'real' });
+    context.record({ chart, name: `kill ${round + 1}`, value: ms[100], unit: 'ms', kind: 'real' });
     if (round + 1 < kills) await testbed.serve(primary);
   }
 }

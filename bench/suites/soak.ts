@@ -25,12 +25,11 @@ async function soak(context: Context): Promise<void> {
   const [a, b] = (await newFolder(context, await twoViews(context, testbed))) as [string, string];
   const { call } = await startJob(context, 'churn');
   const histories = new Map<string, number[]>();
-  const startMs = performance.now();
 
   for (const sample of range(samples)) {
     context.progress('soaking', sample / samples);
     const rate = await call.churn(a, b, durationMs / samples);
-    const at = { axis: 'minutes', value: (performance.now() - startMs) / 60_000 };
+    const at = { axis: 'minutes', value: ((sample + 1) * durationMs) / samples / 60_000 };
     context.record({ chart: 'Pace', name: 'changes', at, value: rate, unit: 'files/s', kind: 'real' });
     const note = (chart: string, name: string, value: number): void => {
       context.record({ chart, name, at, value, unit: 'MiB', kind: 'real' });

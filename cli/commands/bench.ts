@@ -5,7 +5,7 @@ import {
   beginResults,
   groupBy,
   headlineChart,
-  mediansByLabel,
+  mediansOfRepeats,
   readResults,
   reportPage,
   runSuite,
@@ -128,7 +128,7 @@ async function bench(names: readonly string[], options: Options): Promise<void> 
 
 function merge(paths: readonly string[], { report, headline }: { report?: string; headline?: string }): void {
   if (!report && !headline) throw new UserError('name what to write: --report FILE, --headline FILE or both', 2);
-  const results = mediansByLabel(paths.map(readResults));
+  const results = mediansOfRepeats(paths.map(readResults));
   if (headline) writeFileSync(headline, headlineChart(results));
   if (report) writeFileSync(report, reportPage(results));
 }
@@ -151,7 +151,7 @@ export function define(command: Command): void {
   }
   command
     .command('merge')
-    .description('put saved results side by side; those with one label give their medians')
+    .description('put saved results side by side; repeats of one command give their medians')
     .argument('<RESULTS...>', 'files with the output of --json')
     .option('--report <FILE>', 'write one HTML page of charts', writableFile)
     .option('--headline <FILE>', 'write the everyday rows as one SVG chart', writableFile)
