@@ -73,10 +73,10 @@ async function removeSurplus(
   needs: Map<string, string[]>,
   mayHaveMoved: () => Promise<boolean>,
 ): Promise<void> {
-  const ids = await secure(sweep, needs);
-  if (ids.length === 0) return;
+  if (needs.size === 0) return;
   const fences = await sweep.admin.fences(region);
-  if (fences.items.length === 0) return;
+  const ids = fences.items.length > 0 ? await secure(sweep, needs) : [];
+  if (ids.length === 0) return;
   if (await mayHaveMoved())
     return sweep.warn(`files are moving into ${region}, so the copies that others have left there stay for now`);
   try {
