@@ -66,6 +66,10 @@ export class OpenFiles {
     return this.byIno.has(ino);
   }
 
+  isOpenOnce(ino: number): boolean {
+    return this.byIno.get(ino)?.length === 1;
+  }
+
   inos(): Iterable<number> {
     return this.byIno.keys();
   }

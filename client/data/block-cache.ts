@@ -2,6 +2,7 @@ import { LRUCache } from 'lru-cache';
 import type { BlockId, Blocks } from '../../datastore/index.js';
 import type { Clock } from '../../runtime/index.js';
 import type { Counters } from '../context.js';
+import { RoundTrip } from './round-trip.js';
 import type { StagedBlock } from './staged-block.js';
 
 const CACHE_BYTES = 128 << 20;
@@ -31,9 +32,8 @@ interface Cached {
 
 /** Blocks never change, so this cache needs no lease and no invalidation. */
 export class BlockCache {
-  /** How long a fetch takes if it waits behind no other. Counting that wait would make read-ahead feed its own growth. */
-  roundTripMs = 1;
-  private fetching = 0;
+  /** One for each partition's list of regions. */
+  private readonly roundTrips = new Map<string, RoundTrip>();
   private sweptAtMs = 0;
   private readonly staged = new Map<BlockId, StagedBlock>();
   private readonly cached = new LRUCache<BlockId, Cached>({
@@ -49,6 +49,10 @@ export class BlockCache {
     private readonly isEnabled: boolean,
   ) {}
 
+  roundTripMs(regions: readonly string[]): number {
+    return this.roundTripTo(regions).ms ?? 1;
+  }
+
   stage(block: StagedBlock): void {
     this.staged.set(block.id, block);
   }
@@ -58,7 +62,7 @@ export class BlockCache {
     this.add(block.id, { start: 0, end: block.length, data: block.finish(), loans: 0, isDropped: false });
   }
 
-  /** A stream has read the block up to `end`. The kernel keeps those bytes, and here they would push all else out. */
+  /** A stream has read the block up to `end`. It will not be back, and its bytes would push all else out. */
   passed(id: BlockId, end: number): void {
     const cached = this.cached.peek(id);
     const piece = cached?.pieces.find((each) => each.end === end);
@@ -102,17 +106,15 @@ export class BlockCache {
   /** Rejects with `BlockError`. */
   fetch(id: BlockId, start: number, end: number, regions: readonly string[], loans?: Loans): Promise<Buffer> {
     const startedMs = this.clock.monotonicMs();
-    const isAlone = this.fetching++ === 0;
+    const ended = this.roundTripTo(regions).begin();
     this.counters.blockReads++;
     const data = this.blocks.read(id, start, end - start, regions).then(
       (bytes) => {
-        this.fetching--;
-        const tookMs = this.clock.monotonicMs() - startedMs;
-        this.roundTripMs = Math.min(tookMs, isAlone ? (this.roundTripMs + tookMs) / 2 : this.roundTripMs);
+        ended(this.clock.monotonicMs() - startedMs);
         return (piece.data = bytes);
       },
       (error: unknown) => {
-        this.fetching--;
+        ended();
         this.cached.delete(id);
         throw error;
       },
@@ -121,6 +123,13 @@ export class BlockCache {
     lend(piece, loans);
     this.add(id, piece);
     return data;
+  }
+
+  private roundTripTo(regions: readonly string[]): RoundTrip {
+    const key = regions.join();
+    let roundTrip = this.roundTrips.get(key);
+    if (!roundTrip) this.roundTrips.set(key, (roundTrip = new RoundTrip()));
+    return roundTrip;
   }
 
   private recycleIfFree({ data, loans, isDropped }: Piece): void {

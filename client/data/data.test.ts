@@ -120,7 +120,8 @@ describe('file data', () => {
         }
         return most;
       };
-      expect(await stream(24)).toBeLessThan(10);
+      // Eight are on their way, and the file's first eight are kept for the cache.
+      expect(await stream(24)).toBeLessThan(18);
 
       const nodes = ['eu-1', 'eu-2', 'eu-3'];
       for (const node of nodes) cluster.sim.pause(node);
@@ -149,18 +150,29 @@ describe('file data', () => {
       for (let at = 0; at < whole.length; at += 300_000)
         await a.fs.write(written, at, whole.subarray(at, at + 300_000));
       await a.fs.fsync(written);
-      const [stream, other] = [await b.open('/eu/f'), await b.open('/eu/f')];
+      const stream = await b.open('/eu/f');
       let held;
       for (let at = 0; at < whole.length; at += MIB / 4) {
-        if (at === 12 * MIB) held = await b.fs.read(other, at + MIB / 2, 100);
+        if (at === 12 * MIB) held = await b.fs.read(stream, at + MIB / 2, 100);
         expect((await b.readHandle(stream, at, MIB / 4)).equals(whole.subarray(at, at + MIB / 4))).toBe(true);
       }
       expect(Buffer.concat(held.parts)).toEqual(whole.subarray(12.5 * MIB, 12.5 * MIB + 100));
       const ino = await b.ino('/eu/f');
       const extents = [0, 1, 2, 3, 4, 5].flatMap((index) => extentsOf(cluster, ino, index));
       expect(b.client.stats().blockReads).toBe(extents.length);
-      await b.readHandle(other, 18 * MIB, 100);
+      await b.readHandle(stream, 18 * MIB, 100);
       expect(b.client.stats().blockReads).toBe(extents.length + 1);
+    }));
+
+  test('a file of a few megabytes is read back from memory, and a reader that follows another fetches nothing', () =>
+    inCluster(EU, async (cluster) => {
+      const [a, b] = [await cluster.mount(), await cluster.mount()];
+      await a.write('/eu/f', Buffer.alloc(16 * MIB, 7), { sync: true });
+      await a.readHandle(await a.open('/eu/f'), 2 * MIB, 4 * MIB);
+      expect(a.client.stats().blockReads).toBe(0);
+      const handles = [await b.open('/eu/f'), await b.open('/eu/f')];
+      for (let at = 0; at < 16 * MIB; at += MIB) for (const handle of handles) await b.readHandle(handle, at, MIB);
+      expect(b.client.stats().blockReads).toBe(16);
     }));
 
   test('a small file that another mount has just changed is read with one message', () =>

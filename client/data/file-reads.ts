@@ -116,7 +116,7 @@ export class FileReads {
     length: number,
   ): Promise<FileBytes> {
     const { ino } = file;
-    const { homes, blockCache, runtime } = this.context;
+    const { homes, blockCache, runtime, topology, openFiles } = this.context;
     const unread = this.reader.cached(ino);
     if (unread && !unread.chunks) await this.prefetcher.siblings(operation, this.sessions.get(homes.of(ino)), unread);
 
@@ -129,13 +129,15 @@ export class FileReads {
       const session = this.sessions.existing(homes.of(ino));
       const cached = session?.cache.get(ino);
       if (session && cached && end - offset < inode.size) {
-        const ahead = (file.readAhead ??= new ReadAhead()).advance(offset, end, blockCache.roundTripMs);
+        const roundTripMs = blockCache.roundTripMs(partitionOf(topology.current, session.partition).regions);
+        const ahead = (file.readAhead ??= new ReadAhead()).advance(offset, end, roundTripMs);
         if (ahead) this.prefetcher.range(session, cached, ahead.start, ahead.end);
       }
       try {
         const loans: Loans = [];
         const parts = await this.bytesOf(operation, ino, extents, offset, end, loans);
-        if (file.readAhead?.isStreaming)
+        // Another handle may be following this one, and count on what has been fetched.
+        if (file.readAhead?.isStreaming && openFiles.isOpenOnce(ino))
           for (const { block, blockOffset, length } of extents) blockCache.passed(block, blockOffset + length);
         return { parts, dataVersion: inode.dataVersion, spent: () => blockCache.giveBack(loans) };
       } catch (error) {

@@ -20,6 +20,8 @@ const MAX_BATCHES = 24;
  */
 const NEARBY_UPLOAD_BYTES = 8 << 20;
 const PACING_MS = 20;
+/** Past this offset a filled block leaves memory once it is stored: a stream would only sweep the cache clean. */
+const KEPT_FILE_BYTES = 8 << 20;
 const COMMAND_BYTES = 400;
 
 /** One step in the partition's log, so it is applied whole or not at all. */
@@ -104,8 +106,7 @@ export class WriteBack {
   /** Returns the batch that will carry the command. `data` is copied, for a write whose extent came from `extentFor`. */
   add(command: Command, effects: Effects, touched: readonly number[], data?: Buffer): number {
     const batch = this.open;
-    if (data && command.kind === 'write' && command.extent.block)
-      this.stage(batch, command.ino, command.extent.block, data);
+    if (data && command.kind === 'write' && command.extent.block) this.stage(batch, command.ino, command.extent, data);
     if (!this.merge(batch, command)) {
       batch.commands.push(command);
       for (const ino of touched) batch.lastCommand.set(ino, command);
@@ -170,10 +171,10 @@ export class WriteBack {
     return true;
   }
 
-  private stage(batch: Batch, ino: number, id: BlockId, data: Buffer): void {
+  private stage(batch: Batch, ino: number, { block: id, offset }: Extent, data: Buffer): void {
     let block = batch.filling.get(ino);
     if (block?.id !== id) {
-      if (block) this.uploadFilled(batch, block);
+      if (block) this.uploadFilled(batch, block, offset);
       block = new StagedBlock(this.session.uploads.allocate(), ino, this.streaming === ino, this.pool);
       this.streaming = 0;
       batch.filling.set(ino, block);
@@ -184,22 +185,21 @@ export class WriteBack {
     block.append(data);
     batch.blockBytes += data.length;
     this.dirtyBytes += data.length;
-    if (block.isFull) this.uploadFilled(batch, block);
+    if (block.isFull) this.uploadFilled(batch, block, offset);
   }
 
   /** For a block that has no room for its file's next write. */
-  private uploadFilled(batch: Batch, block: StagedBlock): void {
+  private uploadFilled(batch: Batch, block: StagedBlock, offset: number): void {
     this.streaming = block.ino;
     batch.filling.delete(block.ino);
-    this.upload(batch, block, true);
+    this.upload(batch, block, offset >= KEPT_FILE_BYTES);
   }
 
-  private upload(batch: Batch, block: StagedBlock, isFilled = false): void {
+  private upload(batch: Batch, block: StagedBlock, isStreamed = false): void {
     batch.uploading++;
     this.uploadBytes += block.length;
     const done = (): void => {
-      // A stream would only sweep the cache clean.
-      if (isFilled) {
+      if (isStreamed) {
         this.unstage(batch, block, false);
         block.recycle();
       }

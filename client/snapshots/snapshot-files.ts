@@ -71,9 +71,9 @@ export class SnapshotFiles {
     end: number,
   ): Promise<void> {
     const { blockCache, topology, options } = this.context;
-    const ahead = (handle.readAhead ??= new ReadAhead()).advance(start, end, blockCache.roundTripMs);
-    if (!ahead || !options.cache || ahead.start >= file.inode.size) return;
     const { regions } = partitionOf(topology.current, file.partition);
+    const ahead = (handle.readAhead ??= new ReadAhead()).advance(start, end, blockCache.roundTripMs(regions));
+    if (!ahead || !options.cache || ahead.start >= file.inode.size) return;
     for (const index of chunksBetween(file.inode.chunkRuns, chunkAt(ahead.start), chunkAt(ahead.end - 1))) {
       const extents = await this.reader.chunk(operation, file, index);
       const wanted = extents.filter(

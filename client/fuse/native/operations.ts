@@ -71,8 +71,10 @@ export class PathOperations implements Operations {
 
     open: (path: string, flags: number) => this.open(path, flags),
     read: async (_path: string, fd: number, into: Buffer, length: number, low: number, high: number) => {
-      const { parts } = await this.fs.read(this.file(fd).handle, join64(low, high), length);
-      return [parts.reduce((filled, part) => filled + part.copy(into, filled), 0)];
+      const { parts, spent } = await this.fs.read(this.file(fd).handle, join64(low, high), length);
+      const copied = parts.reduce((filled, part) => filled + part.copy(into, filled), 0);
+      spent?.();
+      return [copied];
     },
     write: async (_path: string, fd: number, data: Buffer, length: number, low: number, high: number) => {
       const { handle, flags } = this.file(fd);
