@@ -127,7 +127,13 @@ class TlsCredentials implements Credentials {
       lastProblems = problems.join();
       check();
     };
-    const timer = setInterval(() => void reload(), this.reloadPeriodMs).unref();
+    // One at a time, or a slow read of an older list could undo a revocation.
+    let reloading: Promise<void> | undefined;
+    const tick = (): void => {
+      if (reloading) check();
+      else reloading = reload().finally(() => (reloading = undefined));
+    };
+    const timer = setInterval(tick, this.reloadPeriodMs).unref();
     return () => clearInterval(timer);
   }
 
