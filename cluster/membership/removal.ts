@@ -1,5 +1,5 @@
 // Removing a node: its roles go to others, then its blocks, and last its name. Each stage can be run again.
-import { BlockAdmin, BlockError, COPIES, type BlockServerStatus } from '../../datastore/index.js';
+import { BlockAdmin, BlockError, type BlockServerStatus } from '../../datastore/index.js';
 import type { Membership } from '../../proto/generated/membership.js';
 import { sleep, UserError, type NodeSpec, type Topology } from '../../runtime/index.js';
 import type { ClusterAccess } from '../cut/index.js';
@@ -7,6 +7,7 @@ import { fsck } from '../fsck/index.js';
 import { rolesOf, withoutNode, withoutRoles } from './plan.js';
 import { membershipOf, topologyWith } from './record.js';
 import { Registry } from './registry.js';
+import { checkRoom } from './room.js';
 
 const POLL_MS = 250;
 const GIVE_UP_MS = 300_000;
@@ -84,19 +85,10 @@ class Removal {
     plan(before);
     this.wasUp = statuses.has(name);
     if (!spec.joining && !spec.draining) {
-      this.checkRoom(before, spec, statuses);
+      checkRoom(before.nodes, spec, statuses);
       if (!this.wasUp) await this.checkCopies();
     }
     await this.registry.change(plan);
-  }
-
-  private checkRoom({ nodes }: Topology, { region }: NodeSpec, statuses: Map<string, BlockServerStatus>): void {
-    const heirs = nodes.filter((node) => node.region === region && node.name !== this.name && !node.draining);
-    const free = heirs.flatMap(({ name }) => statuses.get(name)?.freeBytes ?? []);
-    const { bytes = 0 } = statuses.get(this.name) ?? {};
-    // In a region that is left with fewer nodes than copies, the others have every block already.
-    if (free.length < COPIES || free.reduce((sum, each) => sum + each) >= bytes) return;
-    throw new UserError(`cannot remove ${this.name}: the rest of region ${region} has no room for its blocks`);
   }
 
   /** Every block that a file or a snapshot names must be on some node that answers. */
