@@ -80,4 +80,13 @@ test('in a cluster with an authority, a new node starts from the folder that nod
   await serve(join(out, 'cluster.yaml'), 'eu-2');
   const { partitions } = JSON.parse(succeeded(await cli('status', file, '--json', '--wait=90s')));
   expect(partitions[1].replicas.map(({ role }) => role).sort()).toEqual(['primary', 'voter']);
+
+  const regions = ['region: &home eu', 'region: *home'];
+  writeFileSync(
+    file,
+    readFileSync(file, 'utf8').replace(/region: eu/g, (same) => regions.shift() ?? same),
+  );
+  const refused = await cli('node', 'remove', file, 'eu-1');
+  expect([refused.code, refused.stderr]).toEqual([2, expect.stringContaining('cannot be edited')]);
+  expect((await cli('status', file)).stdout).not.toContain('being removed');
 });

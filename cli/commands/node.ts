@@ -117,10 +117,11 @@ async function remove(path: string, node: string, { acceptLoss, giveUp: giveUpMs
     }
     shown.bar.update(done, total);
   };
+  const check = (outcome: Topology): void => void fileWith(cluster, outcome);
   // The file goes first: a file that still listed a removed node would have `dev` or a deployment start it.
   const prepare = (outcome: Topology): void => save(fileWith(ClusterFile.read(path), outcome));
   try {
-    await withAccess(cluster, (access) => removeNode(access, node, { acceptLoss, giveUpMs, progress, prepare }));
+    await withAccess(cluster, (access) => removeNode(access, node, { acceptLoss, giveUpMs, progress, check, prepare }));
   } finally {
     shown?.bar.stop();
   }

@@ -98,6 +98,15 @@ test('a removal is refused if one node has no room for its share, whether the le
     expect(versionAt(cluster, 'eu-1')).toBe(0);
   }));
 
+test('the outcome of a removal can be checked before anything changes', () =>
+  withCluster([...EU, 'eu-4'], async (cluster) => {
+    const layout = ({ nodes, partitions }) => [nodes, partitions.map(({ voters, learners }) => [voters, learners])];
+    let seen;
+    const check = (outcome) => (seen = [versionAt(cluster, 'eu-2'), layout(outcome)]);
+    const after = await cluster.remove('eu-1', { check });
+    expect(seen).toEqual([0, layout(after)]);
+  }));
+
 test('dead nodes with the last copies of a block are not removed unless the loss is accepted', () =>
   withCluster([...EU, 'eu-4', 'eu-5', 'eu-6', 'eu-7', 'eu-8'], async (cluster) => {
     await writeFiles(await cluster.mount(), '/eu', 100);

@@ -153,3 +153,14 @@ export function withoutNode(topology: Topology, name: string): Membership {
   next.departed = [...next.departed, { name, address: leaver.address }].slice(-MAX_DEPARTED);
   return next;
 }
+
+/** What the result of `withoutRoles` comes to when the node has left. */
+export function onceGone(planned: Membership, name: string): Membership {
+  return {
+    ...planned,
+    nodes: planned.nodes.filter((node) => node.name !== name),
+    groups: planned.groups.map((group) =>
+      everyoneIn(group.roster).includes(name) ? { ...group, roster: goalOf(group), wanted: undefined } : group,
+    ),
+  };
+}

@@ -4,7 +4,7 @@ import type { Membership } from '../../proto/generated/membership.js';
 import { sleep, UserError, type NodeSpec, type Topology } from '../../runtime/index.js';
 import type { ClusterAccess } from '../cut/index.js';
 import { fsck } from '../fsck/index.js';
-import { rolesOf, withoutNode, withoutRoles } from './plan.js';
+import { onceGone, rolesOf, withoutNode, withoutRoles } from './plan.js';
 import { membershipOf, topologyWith } from './record.js';
 import { Registry } from './registry.js';
 import { checkRoom } from './room.js';
@@ -22,6 +22,8 @@ export interface RemovalOptions {
   /** How long a stage may make no progress. */
   readonly giveUpMs?: number;
   readonly progress?: (stage: RemovalStage, done: number, total: number) => void;
+  /** Sees the expected outcome before anything changes, and may throw to refuse it. */
+  readonly check?: (outcome: Topology) => void;
   /** Sees the outcome just before the last step. */
   readonly prepare?: (outcome: Topology) => void;
 }
@@ -82,7 +84,8 @@ class Removal {
       topology.nodes.some((node) => node.name === name)
         ? withoutRoles(topology, name, (node) => statuses.has(node))
         : membershipOf(topology);
-    plan(before);
+    const planned = plan(before);
+    this.options.check?.(topologyWith(before, onceGone(planned, name)));
     this.wasUp = statuses.has(name);
     if (!spec.joining && !spec.draining) {
       checkRoom(before.nodes, spec, statuses);
