@@ -23,7 +23,8 @@ const [global] = cluster.topology.partitions;
 test('a new node and its vote are written, and nothing else changes', () => {
   const nodes = [...cluster.topology.nodes, { name: 'eu-3', region: 'eu', address: '[2001:db8::3]:7400' }];
   const partitions = [{ ...global, wanted: { voters: ['eu-1', 'eu-2', 'eu-3'], learners: ['us-1'] } }];
-  const { text } = fileWith(cluster, { ...cluster.topology, nodes, partitions }, () => ({ data: '/srv/a: b' }));
+  const extras = (node) => (node === 'eu-3' ? { data: '/srv/a: b' } : {});
+  const { text } = fileWith(cluster, { ...cluster.topology, nodes, partitions }, extras);
   const entry = '  - { name: eu-3, region: eu, address: "[2001:db8::3]:7400", data: "/srv/a: b" }\n';
   expect(text).toBe(TEXT.replace('partitions:', `${entry}partitions:`).replace('eu-2]', 'eu-2, eu-3]'));
 });
@@ -37,4 +38,11 @@ test('a partition keeps its blocks where they were when its last replica there g
   });
   expect(edited.topology.partitions).toEqual([{ ...global, voters: ['eu-2'], learners: [] }]);
   expect(edited.text.match(/#.*/g)).toEqual(TEXT.match(/#.*/g));
+});
+
+test('keys for a node that is in the file already are refused, unless it has them', () => {
+  const edit = (keys) => fileWith(cluster, cluster.topology, (node) => (node === 'eu-2' ? keys : {}));
+  expect(edit({ capacity: '2TiB', data: undefined }).text).toBe(TEXT);
+  expect(() => edit({ capacity: '3TiB' })).toThrow(/eu-2 is in cluster.yaml already; set its "capacity" there/);
+  expect(() => edit({ data: '/srv' })).toThrow(/leave out --data/);
 });

@@ -25,15 +25,28 @@ function setNames(document: Document, partition: YAMLMap, key: string, names: re
   for (const name of names) if (!old.items.map(nameOf).includes(name)) old.add(document.createNode(name));
 }
 
-/** `extras` are more keys for a node that is new to the file. The result has been checked, and is not written. */
-export function fileWith(
-  cluster: ClusterFile,
-  topology: Topology,
-  extras: (node: string) => Record<string, string | undefined> = () => ({}),
-): ClusterFile {
+type Extras = (node: string) => Record<string, string | undefined>;
+
+/** An entry that exists is left alone: a new `data` would have a member start on an empty disk. */
+function requireSameExtras(document: Document, path: string, extras: Extras): void {
+  const { nodes } = document.toJS() as { nodes: (Record<string, unknown> & { name: string })[] };
+  for (const entry of nodes) {
+    for (const [key, value] of Object.entries(extras(entry.name))) {
+      if (value === undefined || value === entry[key]) continue;
+      throw new UserError(`${entry.name} is in ${path} already; set its "${key}" there, and leave out --${key}`, 2);
+    }
+  }
+}
+
+/**
+ * `extras` are more keys for a node that is new to the file, and must match for one that is not. The result has been
+ * checked, and is not written.
+ */
+export function fileWith(cluster: ClusterFile, topology: Topology, extras: Extras = () => ({})): ClusterFile {
   const document = parseDocument(cluster.text, { schema: 'failsafe', merge: true });
   const listed = cluster.topology.nodes.map(({ name }) => name);
   const nodes = mappingsUnder(document, 'nodes', cluster.path);
+  requireSameExtras(document, cluster.path, extras);
   nodes.items = nodes.items.filter((_, at) => topology.nodes.some(({ name }) => name === listed[at]));
   for (const { name, region, address } of topology.nodes.filter((node) => !listed.includes(node.name))) {
     const entry = document.createNode({ name, region, address, ...extras(name) }, { flow: nodes.items[0]?.flow });
