@@ -2,9 +2,10 @@
 import type { CheckpointCall, CheckpointPage } from '../proto/generated/peer.js';
 import { RpcClient, type Runtime, type Store, type StoreSnapshot, type Timer } from '../runtime/index.js';
 import { CHECKPOINT_SERVICE } from './services.js';
-import { FORMAT } from './state/keys.js';
+import { FORMAT, STATE_FORMAT } from './state/keys.js';
 
 const PAGE = { limit: 8192, limitBytes: 1 << 20 };
+const END_KEY = '\uffff';
 const PAGE_TIMEOUT_MS = 10_000;
 const MAX_OPEN_CHECKPOINTS = 8;
 
@@ -23,7 +24,7 @@ export class CheckpointSource {
     if (!open) throw new Error('the checkpoint has expired');
     open.expiry?.cancel();
     open.expiry = this.runtime.clock.after(2 * PAGE_TIMEOUT_MS, () => void this.end(id));
-    const pairs = await open.snapshot.scan({ gte: fromKey, lt: '\uffff', ...PAGE });
+    const pairs = await open.snapshot.scan({ gte: fromKey, lt: END_KEY, ...PAGE });
     if (pairs.length === 0) await this.end(id);
     return { checkpoint: id, pairs: pairs.map(([key, value]) => ({ key, value })) };
   }
@@ -47,19 +48,29 @@ export class CheckpointSource {
   }
 }
 
-/** Copies everything but the format stamp, which marks the copy as complete. */
+/** Copies everything but the format stamp, which marks the copy as complete. Rejects if the format is another. */
 export async function copyCheckpoint(runtime: Runtime, donor: string, partition: number, into: Store): Promise<void> {
   const client = new RpcClient(runtime, CHECKPOINT_SERVICE);
   try {
-    for (let call = { partition, checkpoint: 0, fromKey: '' }; ;) {
-      const { checkpoint, pairs } = await client.call(donor, call, PAGE_TIMEOUT_MS);
+    // The stamp sorts near the end. It is read first, or every try would copy the whole state only to refuse it.
+    const first = await client.call(donor, { partition, checkpoint: 0, fromKey: FORMAT }, PAGE_TIMEOUT_MS);
+    const pageFrom = (fromKey: string): Promise<CheckpointPage> =>
+      client.call(donor, { partition, checkpoint: first.checkpoint, fromKey }, PAGE_TIMEOUT_MS);
+    const format = first.pairs.find(({ key }) => key === FORMAT)?.value.toString() ?? 'none';
+    if (Number(format) !== STATE_FORMAT) {
+      // Reading past the end closes the checkpoint, and the donor keeps only a few open.
+      await pageFrom(END_KEY).catch(() => undefined);
+      throw new Error(`the checkpoint of ${donor} has format ${format}, and this release reads ${STATE_FORMAT}`);
+    }
+    for (let fromKey = ''; ;) {
+      const { pairs } = await pageFrom(fromKey);
       const last = pairs.at(-1);
       if (!last) return;
       await into.write(
         pairs.filter(({ key }) => key !== FORMAT),
         { sync: false },
       );
-      call = { partition, checkpoint, fromKey: `${last.key}\0` };
+      fromKey = `${last.key}\0`;
     }
   } finally {
     client.close();

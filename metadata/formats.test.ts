@@ -1,0 +1,18 @@
+import { expect, test } from 'vitest';
+import { inCluster } from '../client/cluster.fixture.js';
+import { copyCheckpoint } from './checkpoint.js';
+import { FORMAT } from './state/keys.js';
+
+const NEWER = [{ key: FORMAT, value: Buffer.from('2') }];
+
+test('a checkpoint of another format is refused before any of it is copied, however often it is tried', () =>
+  inCluster({ regions: ['eu'] }, async (cluster) => {
+    await (await cluster.mount()).write('/eu/f', 'x', { sync: true });
+    await cluster.servers.get('eu-1').replicas.get(1).state.records.store.write(NEWER, { sync: true });
+    const runtime = cluster.sim.spawn('eu-9', { region: 'eu', role: 'node' });
+    const copy = await runtime.disk.openStore('copy');
+    for (let tries = 0; tries < 10; tries++) {
+      await expect(copyCheckpoint(runtime, 'eu-1', 1, copy)).rejects.toThrow(/eu-1 has format 2/);
+    }
+    expect(await copy.scan({ gte: '', lt: '\uffff', limit: 1 })).toEqual([]);
+  }));
