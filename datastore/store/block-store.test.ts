@@ -1,3 +1,4 @@
+import { crc32 } from 'node:zlib';
 import { describe, expect, it } from 'vitest';
 import { DiskFullError } from '../../runtime/index.js';
 import { Simulation } from '../../runtime/simulated/index.js';
@@ -46,3 +47,17 @@ describe('after a sync has failed', () => {
       await expectIntact(await restart('none'), 'a');
     }));
 });
+
+it('a record of a newer format is refused at every start, and not taken for a torn end', () =>
+  inSimulation(async (store, { restart }) => {
+    await store.put(blockOf('a'));
+    const header = Buffer.from([2, 0xff, 0xff]);
+    const prefix = Buffer.alloc(8);
+    prefix.writeUInt32LE(header.length, 0);
+    prefix.writeUInt32LE(crc32(header), 4);
+    await store.files.use(store.catalog.entry('a').segment, async (file) => {
+      await file.append([prefix, header]);
+      await file.sync();
+    });
+    for (const lose of ['none', 'all']) await expect(restart(lose)).rejects.toThrow(/\.seg has a record of format 2/);
+  }));

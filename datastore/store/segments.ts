@@ -1,10 +1,13 @@
 // Append-only files of block records. A record describes itself, so the index need not be synced with it:
-//   header length (4 bytes) | CRC of the header (4) | RecordHeader | the block
+//   header length (4 bytes) | CRC of the header (4) | header | the block
+// The header is the format version (1 byte) and a RecordHeader. Every format must keep what leads up to the version,
+// and stay within MAX_HEADER_BYTES, or an older release would take its records for a torn end.
 import { crc32 } from 'node:zlib';
 import { RecordHeader } from '../../proto/generated/blocks.js';
-import type { AppendFile, Disk } from '../../runtime/index.js';
+import { UserError, type AppendFile, type Disk } from '../../runtime/index.js';
 
 const FOLDER = 'blocks/segments';
+const FORMAT_VERSION = 1;
 const PREFIX_BYTES = 8;
 const MAX_HEADER_BYTES = 8192;
 const MAX_OPEN_FILES = 128;
@@ -17,11 +20,13 @@ export interface SegmentRecord extends RecordHeader {
 
 /** Everything in a record before the block. */
 export function encodeRecordHead(header: RecordHeader): Buffer {
-  const body = RecordHeader.encode(header);
-  const head = Buffer.allocUnsafe(PREFIX_BYTES + body.length);
+  const fields = RecordHeader.encode(header);
+  const head = Buffer.allocUnsafe(PREFIX_BYTES + 1 + fields.length);
+  const body = head.subarray(PREFIX_BYTES);
+  body[0] = FORMAT_VERSION;
+  fields.copy(body, 1);
   head.writeUInt32LE(body.length, 0);
   head.writeUInt32LE(crc32(body), 4);
-  body.copy(head, PREFIX_BYTES);
   return head;
 }
 
@@ -68,7 +73,7 @@ export class SegmentFiles {
     return this.use(segment, (file) => file.read(offset, length, room));
   }
 
-  /** The records from `start` on, up to the first whose header is torn or damaged. */
+  /** The records from `start` on, up to the first whose header is torn or damaged. Throws at one of another format. */
   async *records(segment: number, start: number): AsyncGenerator<SegmentRecord> {
     for (let at = start; ;) {
       const head = await this.read(segment, at, PREFIX_BYTES + MAX_HEADER_BYTES);
@@ -76,7 +81,12 @@ export class SegmentFiles {
       const headBytes = PREFIX_BYTES + head.readUInt32LE(0);
       const body = head.subarray(PREFIX_BYTES, headBytes);
       if (body.length === 0 || headBytes > head.length || crc32(body) !== head.readUInt32LE(4)) return;
-      const header = RecordHeader.decode(body);
+      if (body[0] !== FORMAT_VERSION) {
+        throw new UserError(
+          `${nameOf(segment)} has a record of format ${body[0]}, and this release reads ${FORMAT_VERSION}; upgrade meridianfs`,
+        );
+      }
+      const header = RecordHeader.decode(body.subarray(1));
       yield { ...header, offset: at + headBytes, recordBytes: headBytes + header.length };
       at += headBytes + header.length;
     }
