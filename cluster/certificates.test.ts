@@ -212,3 +212,9 @@ test.each([
   expect(() => tlsCredentials(ours.files)).toThrow(UserError);
   expect(() => tlsCredentials(ours.files)).toThrow(message);
 });
+
+test('a list of issued certificates of a newer format is refused', async () => {
+  const { folder } = await newAuthority();
+  writeFileSync(join(folder, 'issued.json'), '{"version":2,"certificates":[]}');
+  expect(() => listCertificates(folder)).toThrow(/issued.json has format 2/);
+});

@@ -1,6 +1,8 @@
 import { expect, test } from 'vitest';
 import { inCluster } from '../client/cluster.fixture.js';
+import { Simulation } from '../runtime/simulated/index.js';
 import { copyCheckpoint } from './checkpoint.js';
+import { StateStores } from './state-stores.js';
 import { FORMAT } from './state/keys.js';
 
 const NEWER = [{ key: FORMAT, value: Buffer.from('2') }];
@@ -16,3 +18,15 @@ test('a checkpoint of another format is refused before any of it is copied, howe
     }
     expect(await copy.scan({ gte: '', lt: '\uffff', limit: 1 })).toEqual([]);
   }));
+
+test('a state store of another format is refused, and kept', () => {
+  const sim = new Simulation({ seed: 1 });
+  const stores = new StateStores(sim.spawn('eu-1', { region: 'eu' }), 'eu');
+  const scenario = async () => {
+    const store = await stores.open();
+    await store.write(NEWER, { sync: true });
+    await store.close();
+    for (let tries = 0; tries < 2; tries++) await expect(stores.open()).rejects.toThrow(/state-1 has format 2/);
+  };
+  return sim.run(scenario());
+});

@@ -176,6 +176,23 @@ describe('a bucket', () => {
     await expect(open({ prefix, owner: 'theirs/eu' }).check()).rejects.toThrow('another cluster');
   });
 
+  it('refuses a prefix or a block that a newer release wrote', async () => {
+    const prefix = randomUUID();
+    const [bucket, raw] = [open({ prefix }), new S3Requests(server)];
+    onTestFinished(() => raw.close());
+    const put = (key, text, headers = {}) =>
+      raw.send({
+        method: 'PUT',
+        key: `${prefix}/${key}`,
+        body: Buffer.from(text),
+        headers: { 'content-type': 'application/octet-stream', ...headers },
+      });
+    await put('meridianfs-format', 'format 2\nowner \n');
+    await expect(bucket.check()).rejects.toThrow(/it was written by a newer release/);
+    await put('blocks/61', 'x', { 'x-amz-meta-format': '2' });
+    await expect(bucket.read('a', 0, 1)).rejects.toThrow(/block a was written by a newer release/);
+  });
+
   it('does not list objects that it did not write', async () => {
     const prefix = randomUUID();
     const [bucket, raw] = [open({ prefix }), new S3Requests(server)];
