@@ -5,7 +5,7 @@ import type { ClusterFile } from './file/index.js';
 import { readText } from './file/text.js';
 
 /** Lines of NAME = VALUE, as in an AWS credentials file with one profile. */
-export function readBucketKeys(path: string): { accessKeyId: string; secretAccessKey: string } {
+function readBucketKeys(path: string): { accessKeyId: string; secretAccessKey: string } {
   const text = readText(path);
   const only = (name: string): string => {
     const values = [...text.matchAll(new RegExp(`^[ \\t]*${name}[ \\t]*=[ \\t]*(\\S+)[ \\t]*$`, 'gim'))];

@@ -3,7 +3,7 @@
 import { checkedStore, UserError, type Change, type NodeRuntime, type Store } from '../runtime/index.js';
 import { FORMAT, STATE_FORMAT } from './state/keys.js';
 
-export const FORMAT_STAMP: Change = { key: FORMAT, value: Buffer.from(String(STATE_FORMAT)) };
+const FORMAT_STAMP: Change = { key: FORMAT, value: Buffer.from(String(STATE_FORMAT)) };
 
 export class StateStores {
   private readonly folder: string;

@@ -13,7 +13,7 @@ export const RULED_NAME = 'r';
 const DIRECTORY_NAMES = ['a', 'a', 'b', RULED_NAME];
 const MAX_OPEN_FILES = 3;
 /** Writes start within this many cells of the file's start, which crosses the end of its inline bytes. */
-export const NEAR_CELLS = 14;
+const NEAR_CELLS = 14;
 /** Or just short of its second chunk. */
 export const FAR_CELL = CHUNK_BYTES / CELL_BYTES - 2;
 

@@ -13,7 +13,7 @@ import { addNode, MembershipFollower, removeNode } from './index.js';
 
 const specOf = (name) => ({ name, region: name.slice(0, 2), address: `${name}:1` });
 
-export class LiveCluster {
+class LiveCluster {
   readonly sim = new Simulation({ seed: 1, log: process.env.LOG as never });
   readonly nodes = new Map<string, ClusterNode>();
   readonly file;

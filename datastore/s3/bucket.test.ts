@@ -13,8 +13,9 @@ import { SILENT } from '../../runtime/simulated/logger.js';
 import { seal } from '../checksums.js';
 import { bytesOf, EU, idsOf } from '../cluster.fixture.js';
 import { BlockAdmin, BlockClient, BlockServer, MAX_BLOCK_BYTES } from '../index.js';
-import { S3Bucket, type S3Settings } from './index.js';
+import { S3Bucket } from './index.js';
 import { S3Requests } from './requests.js';
+import type { S3Settings } from './settings.js';
 
 const { env } = process;
 const server = {

@@ -8,7 +8,7 @@ import { Switch } from './index.js';
 export const SWITCH = 'switch-eu';
 export const EU = 1;
 
-export class SwitchedCluster extends TestCluster {
+class SwitchedCluster extends TestCluster {
   switch;
   flair = true;
 

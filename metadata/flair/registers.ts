@@ -15,7 +15,7 @@ interface Pass {
 }
 
 /** Belongs to one stage. A packet gets one access to one cell, and cannot come back to it without recirculating. */
-export class RegisterArray {
+class RegisterArray {
   constructor(
     private readonly pass: Pass,
     private readonly stage: number,

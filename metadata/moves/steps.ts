@@ -37,12 +37,12 @@ const NONE: Moved = { inos: [] };
 
 const inosOf = (all: readonly { ino: number }[]): Moved => ({ inos: all.map(({ ino }) => ino) });
 
-export function roughBytesOf({ locks, chunkRuns, target, lineage }: Inode): number {
+function roughBytesOf({ locks, chunkRuns, target, lineage }: Inode): number {
   return 200 + 200 * locks.length + 6 * chunkRuns.length + 2 * target.length + 9 * lineage.length;
 }
 
 /** The inode, if it wants to go to `to`. Orphans stay, since the mounts that have them open are known here. */
-export function boundInode(state: PartitionState, ino: number, to: number): Inode | undefined {
+function boundInode(state: PartitionState, ino: number, to: number): Inode | undefined {
   const inode = state.inode(ino);
   return inode?.boundFor === to && inode.nlink > 0 ? inode : undefined;
 }

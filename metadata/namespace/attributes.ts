@@ -5,9 +5,9 @@ import { ACCESS_ACL, aclWithMode, DEFAULT_ACL, isMinimalAcl, permissionsOfAcl } 
 import type { Effects } from './effects.js';
 import { isDirectory, MAX_NAME_BYTES, PERMISSION_BITS, S_IFMT, S_ISGID, S_ISUID, S_IXGRP } from './inode.js';
 
-export const MAX_XATTR_VALUE_BYTES = 64 << 10;
+const MAX_XATTR_VALUE_BYTES = 64 << 10;
 /** For all the attributes of one inode. Their names must also fit the 64 KiB that the kernel can list. */
-export const MAX_XATTR_TOTAL_BYTES = 256 << 10;
+const MAX_XATTR_TOTAL_BYTES = 256 << 10;
 const MAX_XATTR_LIST_BYTES = 64 << 10;
 
 const CAPABILITY = 'security.capability';

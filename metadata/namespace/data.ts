@@ -35,7 +35,7 @@ const MAX_CHUNK_RUNS = 16_384;
 /** Mounts compact a chunk long before it has this many extents. */
 const MAX_EXTENTS_IN_CHUNK = 32_768;
 /** One clone command shares at most this much. */
-export const MAX_CLONE_BYTES = 256 << 20;
+const MAX_CLONE_BYTES = 256 << 20;
 
 function regular(inode: Inode): Inode {
   if (!isRegular(inode)) throw new FsError(isDirectory(inode) ? 'EISDIR' : 'EINVAL');

@@ -23,7 +23,7 @@ export function movedTo(extent: Extent, offset: number): Extent {
 }
 
 /** The part of an extent inside [start, end), which it must overlap. */
-export function clip(extent: Extent, start: number, end: number): Extent {
+function clip(extent: Extent, start: number, end: number): Extent {
   const skip = Math.max(0, start - extent.offset);
   const length = Math.min(end, endOf(extent)) - extent.offset - skip;
   if (length === extent.length) return extent;

@@ -8,7 +8,7 @@ export function sameHolder(a: Lock, b: Lock): boolean {
   return a.mount === b.mount && a.owner === b.owner && a.flock === b.flock;
 }
 
-export function locksConflict(a: Lock, b: Lock): boolean {
+function locksConflict(a: Lock, b: Lock): boolean {
   const overlap = a.start <= b.end && b.start <= a.end;
   return overlap && a.flock === b.flock && (a.exclusive || b.exclusive) && !sameHolder(a, b);
 }

@@ -11,7 +11,7 @@ import { AbandonedError } from './reign.js';
 
 /** A mount may have this many requests and commands waiting at once. */
 const MAX_IN_PROGRESS = 8192;
-export const MAX_BATCH_BYTES = 3 << 20;
+const MAX_BATCH_BYTES = 3 << 20;
 const MAX_SUBMISSION_BYTES = 3 << 20;
 
 /** One connection from a mount, from its hello on. */

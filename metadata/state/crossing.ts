@@ -52,7 +52,7 @@ export function canCross({ command, parts }: Submission): boolean {
   return command.kind === 'rename' || command.kind === 'link' || command.kind === 'remove';
 }
 
-export function makesInodeIn({ command }: Submission, partition: number): boolean {
+function makesInodeIn({ command }: Submission, partition: number): boolean {
   return command.kind === 'make' && command.home === partition;
 }
 

@@ -17,7 +17,7 @@ import type { Reign } from '../primary/reign.js';
 import { awaitsBeginning } from '../state/crossing.js';
 
 /** How long a round waits for quiet. */
-export const QUIET_WAIT_MS = 1500;
+const QUIET_WAIT_MS = 1500;
 /** A cut whose next round does not come is given up, so that nothing stays blocked. */
 const ROUND_EXPIRY_MS = 2500;
 /** A multicast that has not come back by then is probably lost. */
