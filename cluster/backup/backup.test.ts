@@ -3,7 +3,7 @@ import { DIRECTORY, FILE } from '../../client/cluster.fixture.js';
 import { DEFAULT_ACL, S_IFLNK } from '../../metadata/index.js';
 import { digestOf } from '../../metadata/upkeep/index.js';
 import { deferred, UserError } from '../../runtime/index.js';
-import { adminOf, crashRegion, filler, refusal, withAdmin } from '../cut/cluster.fixture.js';
+import { adminOf, crashRegion, filler, refusal, startRegion, withAdmin } from '../cut/cluster.fixture.js';
 import { fsck } from '../fsck/index.js';
 import { createSnapshot, listSnapshots } from '../snapshots/index.js';
 import { treeOf } from '../snapshots/tree.fixture.js';
@@ -206,3 +206,58 @@ test('backup mends what it would build on, refuses directories that are not its 
     expect(await refusal(backUp(admin, own, snapshot, OURS))).toMatch(/cannot read partition "ap"/);
     expect(await own.list()).toEqual(before);
   }));
+
+/** Writes a file from a new mount, and backs the cluster up. */
+async function backUpWith(cluster, admin, own, name) {
+  await (await cluster.mount()).write(`/eu/${name}`, filler(name), { sync: true });
+  return backUp(admin, own, await createSnapshot(admin, name), OURS);
+}
+
+const expectRestored = (own, snapshot) =>
+  withAdmin(ONE, async (cluster, admin) => {
+    await restore(admin, own, { snapshot });
+    expect((await (await cluster.mount()).bytes(`/eu/${snapshot}`)).equals(filler(snapshot))).toBe(true);
+  });
+
+test('a cluster that began again on empty disks shares no block with its earlier backups', async () => {
+  const own = folderOf();
+  await withAdmin({ ...ONE, seed: 1 }, (cluster, admin) => backUpWith(cluster, admin, own, 'old'));
+  await withAdmin({ ...ONE, seed: 2 }, async (cluster, admin) => {
+    await backUpWith(cluster, admin, own, 'new');
+    expect((await backUpWith(cluster, admin, own, 'newer')).reusedBytes).toBeGreaterThanOrEqual(20_000);
+  });
+  for (const name of ['old', 'new', 'newer']) await expectRestored(own, name);
+});
+
+test('nor does one in which a single partition began again', async () => {
+  const own = folderOf();
+  await withAdmin({}, async (cluster, admin) => {
+    await backUpWith(cluster, admin, own, 'old');
+    cluster.sim.crash('eu-mount-1');
+    crashRegion(cluster, 'eu');
+    for (const number of [1, 2, 3]) cluster.sim.wipe(`eu-${number}`);
+    await startRegion(cluster, 'eu');
+    await cluster.until(() => cluster.primaryOf('eu'));
+    await backUpWith(cluster, admin, own, 'new');
+  });
+  for (const name of ['old', 'new']) await expectRestored(own, name);
+});
+
+test('nor does one that went back to old disk images', async () => {
+  const own = folderOf();
+  // One seed gives both the same past, up to the first snapshot.
+  for (const [name, snapshotsBetween] of [
+    ['old', 0],
+    ['new', 3],
+  ]) {
+    await withAdmin(ONE, async (cluster, admin) => {
+      await createSnapshot(admin, 'shared');
+      for (let index = 0; index < snapshotsBetween; index++) {
+        admin.runtime.random.id();
+        await createSnapshot(admin, `s${index}`);
+      }
+      await backUpWith(cluster, admin, own, name);
+    });
+  }
+  for (const name of ['old', 'new']) await expectRestored(own, name);
+});

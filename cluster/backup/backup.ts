@@ -1,11 +1,13 @@
 import { BlockClient, BlockError, MAX_BLOCK_BYTES } from '../../datastore/index.js';
-import { digestOf, keys } from '../../metadata/upkeep/index.js';
+import { digestOf, keys, publishedIn } from '../../metadata/upkeep/index.js';
 import type { PackedObject } from '../../proto/generated/backup.js';
+import type { Snapshot, SnapshotTable } from '../../proto/generated/snapshots.js';
 import { Pairs, type PageDigest } from '../../proto/generated/upkeep.js';
 import { keysWithPrefix, sleep, UserError, type AppendFile } from '../../runtime/index.js';
 import { BlockSet, Primaries, RemoteScans, type ClusterAccess } from '../cut/index.js';
 import { createSnapshot, deleteSnapshot, type SnapshotInfo } from '../snapshots/index.js';
 import { Archive, fileOf, sealIndex, type Folder } from './archive.js';
+import { lineFor, nameOfBlock } from './lines.js';
 import { eachInParallel } from './parallel.js';
 import { Census, nameOfPage, pairsIn } from './saved-records.js';
 
@@ -14,7 +16,7 @@ const READ_TRIES = 5;
 const RETRY_MS = 500;
 
 export interface BackupOptions {
-  /** Block ids mean something only within one cluster, so a directory holds the backups of one. */
+  /** A directory holds the backups of one cluster, so that its last run is never another's. */
   readonly clusterId: string;
   readonly progress?: (done: number, total: number) => void;
 }
@@ -39,6 +41,7 @@ class Copy {
     private readonly archive: Archive,
     private readonly pack: AppendFile,
     private readonly snapshot: number,
+    private readonly line: number,
   ) {}
 
   /** Only digests cross the network for the pages that the directory has. */
@@ -72,7 +75,7 @@ class Copy {
         await eachInParallel(censuses[partition]?.blocks ?? [], BLOCKS_AT_ONCE, async (id) => {
           if (!seen.has(id)) {
             seen.add(id);
-            await this.keep(id, () => this.fetchBlock(client, id, regions));
+            await this.keep(nameOfBlock(this.line, id), () => this.fetchBlock(client, id, regions));
           }
           progress?.(++done, total);
         });
@@ -136,6 +139,14 @@ async function openForBackup(folder: Folder, clusterId: string): Promise<Archive
   return archive;
 }
 
+async function lookUp(access: ClusterAccess, info: SnapshotInfo): Promise<{ catalog: SnapshotTable; entry: Snapshot }> {
+  const primaries = new Primaries(access);
+  const catalog = await primaries.table(0).finally(() => primaries.close());
+  const entry = publishedIn(catalog).find(({ number }) => number === info.number);
+  if (!entry) throw new UserError(`the snapshot ${JSON.stringify(info.name)} was deleted meanwhile`);
+  return { catalog, entry };
+}
+
 /** Only one backup may write to a directory at a time. One that fails leaves the directory as it was. */
 export async function backUp(
   access: ClusterAccess,
@@ -144,12 +155,14 @@ export async function backUp(
   { clusterId, progress }: BackupOptions,
 ): Promise<BackupReport> {
   const archive = await openForBackup(folder, clusterId);
+  const { catalog, entry } = await lookUp(access, snapshot);
   for (const run of archive.unfinished) await discard(folder, run);
   const run = archive.lastNumber + 1;
+  const line = lineFor(archive.runs, catalog, entry) ?? run;
   await writeFile(folder, fileOf(run, 'partial'), []);
   const pack = await folder.openFile(fileOf(run, 'pack'));
   const primaries = new Primaries(access);
-  const copy = new Copy(access, archive, pack, snapshot.number);
+  const copy = new Copy(access, archive, pack, snapshot.number, line);
   try {
     try {
       const scans = new RemoteScans(primaries, 0);
@@ -160,7 +173,8 @@ export async function backUp(
       await copy.blocks(censuses, progress);
       await pack.sync();
       const { name, createdMs } = snapshot;
-      const index = { cluster: clusterId, snapshot: name, createdMs, partitions, objects: copy.objects };
+      const lineage = { line, snapshotNumber: entry.number, token: entry.token, origins: entry.origins };
+      const index = { cluster: clusterId, snapshot: name, createdMs, ...lineage, partitions, objects: copy.objects };
       await writeFile(folder, fileOf(run, 'index'), sealIndex(index));
     } finally {
       primaries.close();

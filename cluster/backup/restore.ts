@@ -4,6 +4,7 @@ import { FsError, S_IFDIR } from '../../metadata/index.js';
 import { UserError } from '../../runtime/index.js';
 import { Primaries, type ClusterAccess } from '../cut/index.js';
 import { Archive, damaged, fileOf, type Folder, type Run } from './archive.js';
+import { nameOfBlock } from './lines.js';
 import { eachInParallel } from './parallel.js';
 import { checkRestorable, markOf, UNFINISHED_MARK } from './restore-mark.js';
 import { Census, SavedRecords } from './saved-records.js';
@@ -53,7 +54,7 @@ async function verify(archive: Archive, run: Run, progress: RestoreOptions['prog
   const { blocks, inodes } = census;
   let done = 0;
   await eachInParallel(blocks, VERIFIED_AT_ONCE, async (id) => {
-    await archive.readWhole(id);
+    await archive.readWhole(nameOfBlock(run.line, id));
     progress?.(++done, blocks.size);
   });
   return { snapshot: run.snapshot, inodes, blocks: blocks.size };
@@ -114,7 +115,7 @@ export function restore(access: ClusterAccess, folder: Folder, options: RestoreO
     try {
       const records = new SavedRecords(archive, run);
       const total = contents.blocks + contents.inodes;
-      const writer = new TreeWriter(client.fs, archive, records, (done) =>
+      const writer = new TreeWriter(client.fs, archive, run, records, (done) =>
         options.progress?.(contents.blocks + done, total),
       );
       await checkRestorable(client.fs, run, options.resume ?? false);

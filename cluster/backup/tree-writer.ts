@@ -14,7 +14,8 @@ import {
 import { keys } from '../../metadata/upkeep/index.js';
 import { Chunk, Entry, Xattrs, type Extent, type Inode } from '../../proto/generated/namespace.js';
 import { keysWithPrefix, UserError } from '../../runtime/index.js';
-import { damaged, type Archive } from './archive.js';
+import { damaged, type Archive, type Run } from './archive.js';
+import { nameOfBlock } from './lines.js';
 import { eachInParallel } from './parallel.js';
 import { UNFINISHED_MARK } from './restore-mark.js';
 import type { Saved, SavedRecords } from './saved-records.js';
@@ -52,6 +53,7 @@ export class TreeWriter {
   constructor(
     private readonly fs: FileSystem,
     private readonly archive: Archive,
+    private readonly run: Run,
     private readonly records: SavedRecords,
     private readonly progress: (inodes: number) => void,
   ) {}
@@ -183,7 +185,7 @@ export class TreeWriter {
 
   private async bytesOf({ block, blockOffset, length, inline }: Extent): Promise<Buffer> {
     if (!block) return inline;
-    const bytes = this.blocks.get(block) ?? (await this.archive.readWhole(block));
+    const bytes = this.blocks.get(block) ?? (await this.archive.readWhole(nameOfBlock(this.run.line, block)));
     if (bytes.length < blockOffset + length) throw damaged(`block ${block} is too short`);
     if (length < bytes.length) this.blocks.set(block, bytes);
     return bytes.subarray(blockOffset, blockOffset + length);

@@ -13,7 +13,7 @@ export interface Purpose {
   /** The step that marks the cut in each log. It is worked out during the first round. */
   readonly chore: Promise<Chore>;
   /** Whether the step did its work in a partition. */
-  succeeded(reply: UpkeepReply): boolean;
+  succeeded(reply: UpkeepReply, partition: number): boolean;
   /** The try has failed, perhaps after some partitions took the step. */
   undo(): Promise<void>;
 }
@@ -24,11 +24,11 @@ export async function takeCut<P extends Purpose>(primaries: Primaries, writes: b
   const startedMs = clock.monotonicMs();
   const heardAtMs = new Map<number, number>();
   let obstacles: number[] = [];
-  const round = async (request: UpkeepRequest, isGood = (_: UpkeepReply): boolean => true): Promise<boolean> => {
+  const round = async (request: UpkeepRequest, isGood: Purpose['succeeded'] = () => true): Promise<boolean> => {
     const { partitions } = primaries;
     const replies = await Promise.all(partitions.map((partition) => primaries.call(partition, request)));
     for (const partition of partitions) if (replies[partition]) heardAtMs.set(partition, clock.monotonicMs());
-    obstacles = partitions.filter((at) => replies[at]?.verdict !== 'done' || !isGood(replies[at]));
+    obstacles = partitions.filter((at) => replies[at]?.verdict !== 'done' || !isGood(replies[at], at));
     return obstacles.length === 0;
   };
   const giveUp = async (cut: number, purpose: Purpose): Promise<void> => {
@@ -48,7 +48,7 @@ export async function takeCut<P extends Purpose>(primaries: Primaries, writes: b
         isTaken =
           isPaused &&
           (await round({ kind: 'freeze', cut })) &&
-          (await round({ kind: 'resume', cut, chore }, (reply) => purpose.succeeded(reply)));
+          (await round({ kind: 'resume', cut, chore }, (reply, at) => purpose.succeeded(reply, at)));
         if (isTaken) return purpose;
       } finally {
         if (!isTaken) await giveUp(cut, purpose);

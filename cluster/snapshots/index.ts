@@ -58,6 +58,7 @@ async function dropElsewhere(primaries: Primaries, number: number): Promise<void
 /** One try at a snapshot, under a number of its own. */
 class Attempt implements Purpose {
   number = 0;
+  readonly origins: number[] = [];
   readonly chore: Purpose['chore'];
 
   constructor(
@@ -68,11 +69,15 @@ class Attempt implements Purpose {
     this.chore = primaries.order(0, { kind: 'reserve', token }).then((catalog) => {
       this.number = catalog.all.find((snapshot) => snapshot.token === token)?.number ?? 0;
       checkRoom(catalog, name);
-      return { kind: 'take', number: this.number };
+      return { kind: 'take', number: this.number, token };
     });
   }
 
-  succeeded: Purpose['succeeded'] = ({ table }) => table !== undefined && heldIn(table).includes(this.number);
+  succeeded: Purpose['succeeded'] = ({ table }, partition) => {
+    if (!table) return false;
+    this.origins[partition] = table.origin;
+    return heldIn(table).includes(this.number);
+  };
 
   async undo(): Promise<void> {
     const { primaries, number } = this;
@@ -87,8 +92,14 @@ export async function createSnapshot(access: ClusterAccess, name: string): Promi
   checkSnapshotName(name);
   return using(access, async (primaries) => {
     const attempt = await takeCut(primaries, true, () => new Attempt(primaries, name));
-    const { number } = attempt;
-    const chore = { kind: 'publish', number, name: bytesOf(name), createdMs: access.runtime.clock.wallMs() } as const;
+    const { number, origins } = attempt;
+    const chore = {
+      kind: 'publish',
+      number,
+      name: bytesOf(name),
+      createdMs: access.runtime.clock.wallMs(),
+      origins,
+    } as const;
     const catalog = await primaries.order(0, chore, PUBLISH_WAIT_MS).catch((error: unknown) => {
       if (!(error instanceof UserError)) throw error;
       throw new UserError(`it is not known whether the snapshot was made: ${error.message}`);

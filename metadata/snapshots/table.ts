@@ -9,8 +9,17 @@ export const MAX_SNAPSHOTS = 256;
 export const CATALOG_TERM_MS = 1500;
 /** Reserving one more gives up the oldest. */
 const MAX_UNPUBLISHED = 32;
+const RECENT_TOKENS = 256;
 
-export const NO_SNAPSHOTS: SnapshotTable = { all: [], lastReserved: 0, lastTaken: 0, drops: 0, dropsPruned: 0 };
+export const NO_SNAPSHOTS: SnapshotTable = {
+  all: [],
+  lastReserved: 0,
+  lastTaken: 0,
+  drops: 0,
+  dropsPruned: 0,
+  origin: 0,
+  recentTokens: [],
+};
 
 export function tableIn(records: Records): SnapshotTable {
   return records.get(SNAPSHOTS, SnapshotTable) ?? NO_SNAPSHOTS;
@@ -30,7 +39,14 @@ export function putTable(records: Records, table: SnapshotTable): void {
   records.newestSnapshot = heldIn(table).at(-1) ?? 0;
 }
 
-const blank = (number: number): Snapshot => ({ number, phase: 'reserved', token: 0, name: '', createdMs: 0 });
+const blank = (number: number): Snapshot => ({
+  number,
+  phase: 'reserved',
+  token: 0,
+  name: '',
+  createdMs: 0,
+  origins: [],
+});
 
 function replaced(table: SnapshotTable, snapshot: Snapshot): SnapshotTable {
   const others = table.all.filter(({ number }) => number !== snapshot.number);
@@ -50,19 +66,24 @@ export function tableAfter(table: SnapshotTable, chore: TableChore, isCatalog: b
     if (!isCatalog || table.all.some(({ token }) => token === chore.token)) return table;
     const surplus = table.all.filter(({ phase }) => phase !== 'published').at(-MAX_UNPUBLISHED);
     const number = table.lastReserved + 1;
-    const rest = { ...(surplus ? without(table, surplus) : table), lastReserved: number };
+    const recentTokens = [...table.recentTokens, chore.token].slice(-RECENT_TOKENS);
+    const rest = { ...(surplus ? without(table, surplus) : table), lastReserved: number, recentTokens };
     return replaced(rest, { ...blank(number), token: chore.token });
   }
   const known = table.all.find(({ number }) => number === chore.number);
   switch (chore.kind) {
     case 'take':
       if (chore.number <= table.lastTaken || (isCatalog && !known)) return table;
-      return replaced({ ...table, lastTaken: chore.number }, { ...(known ?? blank(chore.number)), phase: 'taken' });
+      return replaced(
+        { ...table, lastTaken: chore.number, origin: table.origin || chore.token },
+        { ...(known ?? blank(chore.number)), phase: 'taken' },
+      );
     case 'publish': {
       const published = publishedIn(table);
       const hasRoom = published.length < MAX_SNAPSHOTS && !published.some(({ name }) => name === chore.name);
       if (!isCatalog || known?.phase !== 'taken' || !hasRoom) return table;
-      return replaced(table, { ...known, phase: 'published', name: chore.name, createdMs: chore.createdMs });
+      const { name, createdMs, origins } = chore;
+      return replaced(table, { ...known, phase: 'published', name, createdMs, origins });
     }
     case 'drop':
       return !known || (chore.unlessPublished && known.phase === 'published') ? table : without(table, known);
