@@ -58,7 +58,8 @@ test('a backup fills an empty cluster, unless a byte of it is wrong', async () =
     code: 1,
     stderr: expect.stringMatching(/damaged/),
   });
-  await run('restore', empty.file, directory);
+  expect(await run('restore', empty.file, directory, '--check', '--run', '000001')).toMatch(/^intact one \(run 1, /);
+  expect(await run('restore', empty.file, directory)).toMatch(/^restored one \(run 2, taken [\d-]{10}T[\d:]{8}Z\): /);
   expect(await empty.sh(describeTree('m/eu/tree'))).toBe(original);
 });
 

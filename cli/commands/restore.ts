@@ -1,4 +1,4 @@
-import { Option, type Command } from 'commander';
+import { InvalidArgumentError, Option, type Command } from 'commander';
 import { folderToRead } from '../../cluster/backup/folders.js';
 import { restore, verifyBackup, type Contents } from '../../cluster/backup/index.js';
 import { withAccess } from '../../cluster/join.js';
@@ -10,30 +10,39 @@ import { withProgress } from '../progress.js';
 interface Options {
   readonly check?: boolean;
   readonly resume?: boolean;
+  readonly run?: number;
 }
 
-const summaryOf = ({ snapshot, inodes, blocks }: Contents): string =>
-  `${printable(snapshot)}: ${counted(inodes, 'inode')}, ${counted(blocks, 'block')}`;
+function parseRun(text: string): number {
+  if (!/^\d{1,9}$/.test(text)) throw new InvalidArgumentError('It must be the number of an N.index in DIR.');
+  return Number(text);
+}
+
+function summaryOf({ snapshot, run, createdMs, inodes, blocks }: Contents): string {
+  const taken = new Date(createdMs).toISOString().replace(/\.\d+/, '');
+  return `${printable(snapshot)} (run ${run}, taken ${taken}): ${counted(inodes, 'inode')}, ${counted(blocks, 'block')}`;
+}
 
 export function define(command: Command): void {
   command
     .argument('<CLUSTER>', 'the cluster file')
     .argument('<DIR>', 'the directory that `backup` wrote')
     .argument('[SNAPSHOT]', 'which backup (default: the last)')
+    .option('--run <N>', 'which backup, by the number in the names of its files', parseRun)
     .option('--check', 'only verify the backup; the cluster is not needed')
     .addOption(new Option('--resume', 'finish a restore of this backup that was cut short').conflicts('check'))
-    .action(async (path: string, directory: string, snapshot: string | undefined, { check, resume }: Options) => {
+    .action(async (path: string, directory: string, snapshot: string | undefined, { check, resume, run }: Options) => {
       const folder = folderToRead(directory);
       if (check) {
         const contents = await withProgress('verifying', 'pieces', (progress) =>
-          verifyBackup(folder, { snapshot, progress }),
+          verifyBackup(folder, { snapshot, run, progress }),
         );
         return print(`intact ${summaryOf(contents)}`);
       }
       const interrupted = interruption('interrupted; run this again with --resume to go on');
       const report = await withAccess(path, (access) =>
         withProgress('restoring', 'pieces', (progress) =>
-          Promise.race([interrupted, restore(access, folder, { snapshot, resume, progress })]),
+          Promise.race([interrupted, restore(access, folder, { snapshot, run, resume, progress })]),
         ),
       );
       print(`restored ${summaryOf(report)}`);

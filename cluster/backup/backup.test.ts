@@ -261,3 +261,13 @@ test('nor does one that went back to old disk images', async () => {
   }
   for (const name of ['old', 'new']) await expectRestored(own, name);
 });
+
+test('a name does not fall back to an earlier run when a later one is broken, but a number chooses it', async () => {
+  const copy = copyOf(folder);
+  copy.files.delete('000002.index');
+  expect(await refusal(verifyBackup(copy, { snapshot: 'full' }))).toMatch(/000002.index is missing.*--run 1/);
+  expect(await verifyBackup(copy, { run: 1 })).toMatchObject({ snapshot: 'full', run: 1 });
+  expect(await refusal(verifyBackup(copy, { run: 2 }))).toMatch(/damaged/);
+  expect(await refusal(verifyBackup(copy, { run: 3 }))).toMatch(/no finished run 3/);
+  expect(await refusal(verifyBackup(copy, { run: 1, snapshot: 'next' }))).toMatch(/is a backup of "full"/);
+});

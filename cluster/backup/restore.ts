@@ -15,6 +15,8 @@ const VERIFIED_AT_ONCE = 4;
 export interface RestoreOptions {
   /** The default is the snapshot that was backed up last. */
   readonly snapshot?: string;
+  /** The number in the names of a run's files. */
+  readonly run?: number;
   /** Goes on with a restore of the same backup that did not finish. */
   readonly resume?: boolean;
   /** Counts the blocks that are verified, and then the inodes that are made. */
@@ -23,6 +25,9 @@ export interface RestoreOptions {
 
 export interface Contents {
   readonly snapshot: string;
+  readonly run: number;
+  /** When the snapshot was taken. */
+  readonly createdMs: number;
   readonly inodes: number;
   readonly blocks: number;
 }
@@ -32,11 +37,28 @@ export interface RestoreReport extends Contents {
   readonly incomplete: string[];
 }
 
-function choose(archive: Archive, snapshot: string | undefined): Run {
+const brokenIndex = (run: number): string => `${fileOf(run, 'index')} is missing or fails its checksum`;
+
+function chooseByNumber(archive: Archive, number: number, snapshot: string | undefined): Run {
+  if (archive.broken.includes(number)) throw damaged(brokenIndex(number));
+  const run = archive.runs.find((run) => run.number === number);
+  if (!run) throw new UserError(`the directory has no finished run ${number}`);
+  if (snapshot !== undefined && run.snapshot !== snapshot)
+    throw new UserError(
+      `run ${number} is a backup of ${JSON.stringify(run.snapshot)}, not ${JSON.stringify(snapshot)}`,
+    );
+  return run;
+}
+
+function choose(archive: Archive, { snapshot, run: number }: RestoreOptions): Run {
+  if (number !== undefined) return chooseByNumber(archive, number, snapshot);
   const run = archive.runs.findLast((run) => snapshot === undefined || run.snapshot === snapshot);
-  // A run whose index is broken may be the one that was meant.
-  const doubt = archive.broken.findLast((number) => !run || (snapshot === undefined && number > run.number));
-  if (doubt !== undefined) throw damaged(`${fileOf(doubt, 'index')} is missing or fails its checksum`);
+  // Names are used again, so any later run whose index is broken may be the one that was meant.
+  const doubt = archive.broken.findLast((number) => number > (run?.number ?? 0));
+  if (doubt !== undefined) {
+    const remedy = run ? `; --run ${run.number} chooses the earlier backup of ${JSON.stringify(run.snapshot)}` : '';
+    throw damaged(brokenIndex(doubt) + remedy);
+  }
   if (run) return run;
   if (archive.runs.length === 0) throw new UserError('the directory holds no finished backup');
   const names = [...new Set(archive.runs.map((run) => JSON.stringify(run.snapshot)))].join(', ');
@@ -57,25 +79,25 @@ async function verify(archive: Archive, run: Run, progress: RestoreOptions['prog
     await archive.readWhole(nameOfBlock(run.line, id));
     progress?.(++done, blocks.size);
   });
-  return { snapshot: run.snapshot, inodes, blocks: blocks.size };
+  return { snapshot: run.snapshot, run: run.number, createdMs: run.createdMs, inodes, blocks: blocks.size };
 }
 
 async function reading<T>(
   folder: Folder,
-  snapshot: string | undefined,
+  options: RestoreOptions,
   work: (archive: Archive, run: Run) => Promise<T>,
 ): Promise<T> {
   const archive = await Archive.open(folder);
   try {
-    return await work(archive, choose(archive, snapshot));
+    return await work(archive, choose(archive, options));
   } finally {
     await archive.close();
   }
 }
 
 /** Needs no cluster. Rejects with `UserError` if the backup could not be restored. */
-export function verifyBackup(folder: Folder, { snapshot, progress }: RestoreOptions = {}): Promise<Contents> {
-  return reading(folder, snapshot, (archive, run) => verify(archive, run, progress));
+export function verifyBackup(folder: Folder, options: RestoreOptions = {}): Promise<Contents> {
+  return reading(folder, options, (archive, run) => verify(archive, run, options.progress));
 }
 
 async function checkTopNames({ topology }: ClusterAccess, records: SavedRecords, writer: TreeWriter): Promise<void> {
@@ -104,7 +126,7 @@ async function writeMarked(client: MountClient, run: Run, writer: TreeWriter): P
 
 /** Nothing is written until the whole backup has been verified, and the cluster found to be in reach and fit for it. */
 export function restore(access: ClusterAccess, folder: Folder, options: RestoreOptions = {}): Promise<RestoreReport> {
-  return reading(folder, options.snapshot, async (archive, run) => {
+  return reading(folder, options, async (archive, run) => {
     const contents = await verify(archive, run, options.progress);
     const primaries = new Primaries(access);
     await Promise.all(primaries.partitions.map((partition) => primaries.table(partition))).finally(() =>
