@@ -85,3 +85,15 @@ test('fsck exits 1 when every copy of a block is corrupt', async () => {
   expect(stdout).toMatch(/damage: partition eu: block \S+ of inode \d+ has no good copy/);
   expect(code).toBe(1);
 });
+
+test('a backup then finishes without that block, and exits 1', async () => {
+  const directory = cluster.path('lacking');
+  expect(await cli('backup', cluster.file, directory)).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/finished, but lacks 1 block.*meridianfs fsck/),
+  });
+  expect(await cli('restore', cluster.file, directory, '--check')).toMatchObject({
+    code: 1,
+    stdout: expect.stringMatching(/^incomplete /),
+  });
+});

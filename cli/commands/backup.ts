@@ -4,6 +4,7 @@ import { backUp, backUpNow, type BackupReport } from '../../cluster/backup/index
 import { ClusterFile } from '../../cluster/file/index.js';
 import { withAccess } from '../../cluster/join.js';
 import { findSnapshot, listSnapshots } from '../../cluster/snapshots/index.js';
+import { UserError } from '../../runtime/errors.js';
 import { interruption } from '../lifecycle.js';
 import { jsonOption } from '../options.js';
 import { counted, formatBytes, print, printable, printJson, tell } from '../output.js';
@@ -35,8 +36,13 @@ export function define(command: Command): void {
       const report = await copy(ClusterFile.read(path), second === undefined ? undefined : first, second ?? first);
       if (report.replaced > 0)
         tell(`earlier backups had ${counted(report.replaced, 'damaged piece')}, now fetched again`);
-      if (json) return printJson(report);
       const sizes = `sent ${formatBytes(report.sentBytes)}, reused ${formatBytes(report.reusedBytes)}`;
-      print(`backed up ${printable(report.snapshot)}: ${counted(report.inodes, 'inode')}, ${sizes}`);
+      if (json) printJson(report);
+      else print(`backed up ${printable(report.snapshot)}: ${counted(report.inodes, 'inode')}, ${sizes}`);
+      if (report.lost === 0) return;
+      throw new UserError(
+        `the backup is finished, but lacks ${counted(report.lost, 'block')} with no good copy; ` +
+          '`meridianfs fsck` names the inodes: delete or replace those files, and back up a new snapshot',
+      );
     });
 }

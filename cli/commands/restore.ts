@@ -37,7 +37,11 @@ export function define(command: Command): void {
         const contents = await withProgress('verifying', 'pieces', (progress) =>
           verifyBackup(folder, { snapshot, run, progress }),
         );
-        return print(`intact ${summaryOf(contents)}`);
+        if (contents.lost === 0) return print(`intact ${summaryOf(contents)}`);
+        print(`incomplete ${summaryOf(contents)}`);
+        throw new UserError(
+          `it lacks ${counted(contents.lost, 'block')} that the cluster had lost; all else can be restored`,
+        );
       }
       const interrupted = interruption('interrupted; run this again with --resume to go on');
       const report = await withAccess(path, (access) =>
@@ -46,7 +50,7 @@ export function define(command: Command): void {
         ),
       );
       print(`restored ${summaryOf(report)}`);
-      for (const file of report.incomplete) tell(`${file} had lost bytes before the snapshot, and has holes there now`);
+      for (const file of report.incomplete) tell(`${file} had lost bytes before the backup, and has holes there now`);
       if (report.incomplete.length > 0) throw new UserError('some files are incomplete');
     });
 }

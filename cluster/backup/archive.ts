@@ -16,8 +16,9 @@ const IGNORED = ['lost+found'];
 
 export type Folder = Pick<Disk, 'list' | 'openFile' | 'remove'>;
 
-export interface Run extends Omit<BackupIndex, 'objects'> {
+export interface Run extends Omit<BackupIndex, 'objects' | 'lost'> {
   readonly number: number;
+  readonly lost: ReadonlySet<string>;
 }
 
 interface Located extends Omit<PackedObject, 'name'> {
@@ -131,7 +132,7 @@ export class Archive {
     }
     if (!index) return void (this.files.has(fileOf(number, 'partial')) ? this.unfinished : this.broken).push(number);
     const { objects, ...run } = index;
-    this.runs.push({ ...run, number });
+    this.runs.push({ ...run, number, lost: new Set(run.lost) });
     // A later copy replaces one that was found damaged.
     for (const { name, ...place } of objects) this.objects.set(name, { ...place, run: number });
   }

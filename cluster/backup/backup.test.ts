@@ -1,11 +1,12 @@
-import { beforeAll, expect, test } from 'vitest';
+import { beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { DIRECTORY, FILE } from '../../client/cluster.fixture.js';
+import { BlockClient, BlockError } from '../../datastore/index.js';
 import { DEFAULT_ACL, S_IFLNK } from '../../metadata/index.js';
 import { digestOf } from '../../metadata/upkeep/index.js';
 import { deferred, UserError } from '../../runtime/index.js';
 import { adminOf, crashRegion, filler, refusal, startRegion, withAdmin } from '../cut/cluster.fixture.js';
 import { fsck } from '../fsck/index.js';
-import { createSnapshot, listSnapshots } from '../snapshots/index.js';
+import { createSnapshot, deleteSnapshot, listSnapshots } from '../snapshots/index.js';
 import { treeOf } from '../snapshots/tree.fixture.js';
 import { backUp, backUpNow, restore, verifyBackup } from './index.js';
 
@@ -270,4 +271,29 @@ test('a name does not fall back to an earlier run when a later one is broken, bu
   expect(await refusal(verifyBackup(copy, { run: 2 }))).toMatch(/damaged/);
   expect(await refusal(verifyBackup(copy, { run: 3 }))).toMatch(/no finished run 3/);
   expect(await refusal(verifyBackup(copy, { run: 1, snapshot: 'next' }))).toMatch(/is a backup of "full"/);
+});
+
+test('a lost block leaves a hole in its file, and the rest is backed up', async () => {
+  const own = folderOf();
+  await withAdmin(ONE, async (cluster, admin) => {
+    await backUpWith(cluster, admin, own, 'kept');
+    const read = vi.spyOn(BlockClient.prototype, 'read').mockRejectedValue(new BlockError('lost', 'no good copy'));
+    onTestFinished(() => read.mockRestore());
+    expect(await backUpWith(cluster, admin, own, 'gone')).toMatchObject({ blocks: 2, lost: 1 });
+
+    const snapshot = await createSnapshot(admin, 'doomed');
+    let deletion;
+    const progress = () => void (deletion ??= deleteSnapshot(admin, 'doomed'));
+    expect(await refusal(backUp(admin, own, snapshot, { ...OURS, progress }))).toMatch(/deleted meanwhile/);
+    await deletion;
+    read.mockRejectedValue(new BlockError('unreachable', 'no answer'));
+    expect(await refusal(backUpWith(cluster, admin, own, 'far'))).toMatch(/no answer; bring the nodes/);
+    read.mockRestore();
+  });
+  await withAdmin(ONE, async (cluster, admin) => {
+    expect(await restore(admin, own)).toMatchObject({ lost: 1, incomplete: ['"/eu/gone"'] });
+    const mount = await cluster.mount();
+    expect(await mount.bytes('/eu/kept')).toEqual(filler('kept'));
+    expect(await mount.bytes('/eu/gone')).toEqual(Buffer.alloc(20_000));
+  });
 });

@@ -30,10 +30,13 @@ export interface BackupReport {
   readonly reusedBytes: number;
   /** Objects of earlier runs that failed their checksums, and were fetched again. */
   readonly replaced: number;
+  /** Blocks with no good copy, which the backup lacks. */
+  readonly lost: number;
 }
 
 class Copy {
   readonly objects: PackedObject[] = [];
+  readonly lost: string[] = [];
   readonly report = { inodes: 0, blocks: 0, sentBytes: 0, reusedBytes: 0, replaced: 0 };
 
   constructor(
@@ -75,7 +78,13 @@ class Copy {
         await eachInParallel(censuses[partition]?.blocks ?? [], BLOCKS_AT_ONCE, async (id) => {
           if (!seen.has(id)) {
             seen.add(id);
-            await this.keep(nameOfBlock(this.line, id), () => this.fetchBlock(client, id, regions));
+            await this.keep(nameOfBlock(this.line, id), () => this.fetchBlock(client, id, regions)).catch(
+              (error: unknown) => {
+                // One lost block must not keep everything else from being backed up.
+                if (!(error instanceof BlockError)) throw error;
+                this.lost.push(id);
+              },
+            );
           }
           progress?.(++done, total);
         });
@@ -86,13 +95,19 @@ class Copy {
     this.report.blocks = seen.size;
   }
 
+  /** Rejects with `BlockError` only if the block is lost. */
   private async fetchBlock(client: BlockClient, id: string, regions: readonly string[]): Promise<Buffer> {
     for (let tries = 1; ; tries++) {
       try {
         return await client.read(id, 0, MAX_BLOCK_BYTES, regions);
       } catch (error) {
         if (!(error instanceof BlockError)) throw error;
-        if (tries === READ_TRIES) throw new UserError(`cannot read the snapshot's data: ${error.message}`);
+        if (tries === READ_TRIES) {
+          if (error.reason === 'lost') throw error;
+          throw new UserError(
+            `cannot read the snapshot's data: ${error.message}; bring the nodes that are down back (see \`meridianfs status\`) and try again`,
+          );
+        }
         await sleep(this.access.runtime.clock, RETRY_MS * tries);
       }
     }
@@ -106,8 +121,8 @@ class Copy {
       report.reusedBytes += known.length;
       return known;
     }
-    if (archive.has(name)) report.replaced++;
     const bytes = await fetch();
+    if (archive.has(name)) report.replaced++;
     report.sentBytes += bytes.length;
     this.objects.push({ name, offset: pack.size, length: bytes.length, digest: digestOf(bytes) });
     await pack.append([bytes]);
@@ -171,10 +186,20 @@ export async function backUp(
       for (const [partition, census] of censuses.entries())
         partitions.push({ pages: await copy.records(scans, partition, census) });
       await copy.blocks(censuses, progress);
+      // The blocks of a deleted snapshot are collected, and look lost.
+      if (copy.lost.length > 0) await lookUp(access, snapshot);
       await pack.sync();
       const { name, createdMs } = snapshot;
       const lineage = { line, snapshotNumber: entry.number, token: entry.token, origins: entry.origins };
-      const index = { cluster: clusterId, snapshot: name, createdMs, ...lineage, partitions, objects: copy.objects };
+      const index = {
+        cluster: clusterId,
+        snapshot: name,
+        createdMs,
+        ...lineage,
+        partitions,
+        objects: copy.objects,
+        lost: copy.lost,
+      };
       await writeFile(folder, fileOf(run, 'index'), sealIndex(index));
     } finally {
       primaries.close();
@@ -185,7 +210,7 @@ export async function backUp(
     throw error;
   }
   await folder.remove(fileOf(run, 'partial'));
-  return { snapshot: snapshot.name, ...copy.report };
+  return { snapshot: snapshot.name, ...copy.report, lost: copy.lost.length };
 }
 
 /**

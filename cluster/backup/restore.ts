@@ -30,10 +30,12 @@ export interface Contents {
   readonly createdMs: number;
   readonly inodes: number;
   readonly blocks: number;
+  /** How many of the blocks had no good copy when the backup was made. */
+  readonly lost: number;
 }
 
 export interface RestoreReport extends Contents {
-  /** The first 100 files that lacked bytes already in the snapshot, and now have holes there. */
+  /** The first 100 files that lacked bytes already when they were backed up, and now have holes there. */
   readonly incomplete: string[];
 }
 
@@ -76,10 +78,17 @@ async function verify(archive: Archive, run: Run, progress: RestoreOptions['prog
   const { blocks, inodes } = census;
   let done = 0;
   await eachInParallel(blocks, VERIFIED_AT_ONCE, async (id) => {
-    await archive.readWhole(nameOfBlock(run.line, id));
+    if (!run.lost.has(id)) await archive.readWhole(nameOfBlock(run.line, id));
     progress?.(++done, blocks.size);
   });
-  return { snapshot: run.snapshot, run: run.number, createdMs: run.createdMs, inodes, blocks: blocks.size };
+  return {
+    snapshot: run.snapshot,
+    run: run.number,
+    createdMs: run.createdMs,
+    inodes,
+    blocks: blocks.size,
+    lost: run.lost.size,
+  };
 }
 
 async function reading<T>(

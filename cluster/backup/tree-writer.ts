@@ -41,7 +41,7 @@ function isFinished(there: Attributes, { mode, uid, gid, size, mtime }: Inode): 
 /** Makes a backed-up tree again, through the calls that any mount makes. Placement follows the new cluster's rules. */
 export class TreeWriter {
   inodes = 0;
-  /** Files with bytes that had been reported lost before the snapshot. They get holes there. */
+  /** Files with bytes that were lost before the backup. They get holes there. */
   readonly incomplete = new Set<string>();
   /** Files with names still to come. */
   private readonly linked = new Map<number, { made: Promise<Made>; namesLeft: number }>();
@@ -177,7 +177,7 @@ export class TreeWriter {
   private async *extentsOf({ inode, partition, path }: Made): AsyncGenerator<Extent> {
     for await (const [, value] of this.records.range(partition, keysWithPrefix(keys.chunksOf(inode.ino)))) {
       for (const extent of Chunk.decode(value).extents) {
-        if (extent.block || isInline(extent)) yield extent;
+        if (extent.block ? !this.run.lost.has(extent.block) : isInline(extent)) yield extent;
         else if (this.incomplete.size < MAX_INCOMPLETE_LISTED) this.incomplete.add(textOf(path));
       }
     }
