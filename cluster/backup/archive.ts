@@ -3,7 +3,7 @@
 import { digestOf } from '../../metadata/upkeep/index.js';
 import { BackupIndex, type PackedObject } from '../../proto/generated/backup.js';
 import { MalformedError } from '../../proto/wire.js';
-import { UserError, type AppendFile, type Disk } from '../../runtime/index.js';
+import { messageOf, UserError, type AppendFile, type Disk } from '../../runtime/index.js';
 
 const MAGIC = Buffer.from('meridianfs backup\n');
 const FORMAT = 1;
@@ -13,6 +13,8 @@ const FILE_NAME = /^(\d{6,9})\.(pack|index|partial)$/;
 const MAX_OPEN_PACKS = 64;
 /** What a file system may put in a directory that is otherwise empty. */
 const IGNORED = ['lost+found'];
+/** A bad sector, and what file systems with checksums of their own say of one. */
+const DAMAGE_CODES = ['EIO', 'EBADMSG', 'EUCLEAN'];
 
 export type Folder = Pick<Disk, 'list' | 'openFile' | 'remove'>;
 
@@ -30,6 +32,12 @@ export const fileOf = (run: number, kind: 'pack' | 'index' | 'partial'): string 
 
 export function damaged(what: string): UserError {
   return new UserError(`the backup is damaged: ${what}`);
+}
+
+/** Other failures, such as a lack of permission, say nothing of what the file holds. */
+function throwUnlessDamage(name: string, error: unknown): void {
+  if (!DAMAGE_CODES.includes((error as NodeJS.ErrnoException).code ?? ''))
+    throw new UserError(`cannot read ${name} of the backup: ${messageOf(error)}`);
 }
 
 export function sealIndex(index: BackupIndex): Buffer[] {
@@ -60,7 +68,7 @@ export class Archive {
   readonly runs: Run[] = [];
   /** Runs that were cut short, or are still being written. */
   readonly unfinished: number[] = [];
-  /** Runs that were finished, and whose index is now missing or wrong. */
+  /** Runs that were finished, and whose index is now missing, unreadable or wrong. */
   readonly broken: number[] = [];
   readonly strangers: string[] = [];
   lastNumber = 0;
@@ -84,7 +92,7 @@ export class Archive {
     return archive;
   }
 
-  /** Undefined if the object is missing, or is not what was written. */
+  /** Undefined if the object is missing, unreadable, or not what was written. */
   async read(name: string): Promise<Buffer | undefined> {
     const object = this.objects.get(name);
     if (!object || !this.files.has(fileOf(object.run, 'pack'))) return undefined;
@@ -94,6 +102,9 @@ export class Archive {
     try {
       const bytes = await (await pack.file).read(object.offset, object.length);
       return digestOf(bytes).equals(object.digest) ? bytes : undefined;
+    } catch (error) {
+      throwUnlessDamage(fileOf(object.run, 'pack'), error);
+      return undefined;
     } finally {
       if (--pack.readers === 0 && this.packs.size > MAX_OPEN_PACKS) await this.closePack(object.run);
     }
@@ -104,7 +115,9 @@ export class Archive {
     if (bytes) return bytes;
     const run = this.objects.get(name)?.run;
     throw damaged(
-      run ? `${fileOf(run, 'pack')} is missing or fails a checksum` : 'a run that this one builds on is missing',
+      run
+        ? `${fileOf(run, 'pack')} is missing, unreadable or fails a checksum`
+        : 'a run that this one builds on is missing',
     );
   }
 
@@ -119,7 +132,11 @@ export class Archive {
   private async closePack(run: number): Promise<void> {
     const pack = this.packs.get(run);
     this.packs.delete(run);
-    await pack?.file.then((file) => file.close());
+    // Its readers have dealt with a failure to open it.
+    await pack?.file.then(
+      (file) => file.close(),
+      () => undefined,
+    );
   }
 
   private async load(number: number): Promise<void> {
@@ -127,8 +144,16 @@ export class Archive {
     this.lastNumber = number;
     let index: BackupIndex | undefined;
     if (this.files.has(name)) {
-      const file = await this.folder.openFile(name);
-      index = openIndex(name, await file.read(0, file.size).finally(() => file.close()));
+      let bytes: Buffer;
+      try {
+        const file = await this.folder.openFile(name);
+        bytes = await file.read(0, file.size).finally(() => file.close());
+      } catch (error) {
+        throwUnlessDamage(name, error);
+        // Never taken for unfinished, which would delete it: it may be whole, and readable another time.
+        return void this.broken.push(number);
+      }
+      index = openIndex(name, bytes);
     }
     if (!index) return void (this.files.has(fileOf(number, 'partial')) ? this.unfinished : this.broken).push(number);
     const { objects, ...run } = index;

@@ -297,3 +297,28 @@ test('a lost block leaves a hole in its file, and the rest is backed up', async 
     expect(await mount.bytes('/eu/gone')).toEqual(Buffer.alloc(20_000));
   });
 });
+
+function failing(own, bad, step, code = 'EIO') {
+  const fail = () => Promise.reject(Object.assign(new Error(code), { code }));
+  const openFile = async (name) => {
+    if (name !== bad) return own.openFile(name);
+    return step === 'open' ? fail() : { ...(await own.openFile(name)), read: fail };
+  };
+  return { ...own, openFile };
+}
+
+test.each([
+  ['000001.pack', 'read'],
+  ['000001.pack', 'open'],
+  ['000001.index', 'read'],
+])('EIO from %s on %s is damage, which the next backup mends', (name, step) =>
+  withAdmin(ONE, async (cluster, admin) => {
+    const own = folderOf();
+    await backUpWith(cluster, admin, own, 'first');
+    expect(await refusal(verifyBackup(failing(own, name, step, 'EACCES')))).toMatch(`cannot read ${name}`);
+    const worn = failing(own, name, step);
+    expect(await refusal(verifyBackup(worn))).toMatch(`damaged: ${name}`);
+    await backUpWith(cluster, admin, worn, 'second');
+    expect(await verifyBackup(worn)).toMatchObject({ snapshot: 'second', blocks: 2 });
+  }),
+);

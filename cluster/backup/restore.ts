@@ -39,7 +39,7 @@ export interface RestoreReport extends Contents {
   readonly incomplete: string[];
 }
 
-const brokenIndex = (run: number): string => `${fileOf(run, 'index')} is missing or fails its checksum`;
+const brokenIndex = (run: number): string => `${fileOf(run, 'index')} is missing, unreadable or fails its checksum`;
 
 function chooseByNumber(archive: Archive, number: number, snapshot: string | undefined): Run {
   if (archive.broken.includes(number)) throw damaged(brokenIndex(number));
