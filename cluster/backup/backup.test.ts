@@ -322,3 +322,24 @@ test.each([
     expect(await verifyBackup(worn)).toMatchObject({ snapshot: 'second', blocks: 2 });
   }),
 );
+
+test('a resumed restore undoes changes of extended attributes and of types', () =>
+  withAdmin(TWO, async (cluster, admin) => {
+    const progress = (done, total) => {
+      if (total > reports.next.inodes && done === total) throw new UserError('it failed');
+    };
+    await refusal(restore(admin, folder, { progress }));
+    const mount = await cluster.mount();
+    await mount.fs.setxattr(await mount.ino('/eu/shared/program'), 'security.capability', Buffer.from('other'));
+    for (const path of ['/eu/many', '/eu/many/1']) await mount.fs.setxattr(await mount.ino(path), 'user.a', ACL);
+    await mount.rmdir('/eu/shared/older');
+    await mount.write('/eu/shared/older', 'a file');
+    await mount.unlink('/eu/many/2');
+    await mount.mkdir('/eu/many/2');
+    await mount.write('/eu/many/2/mine', 'kept');
+
+    expect(await refusal(restore(admin, folder, { resume: true }))).toMatch(/"\/eu\/many\/2" is a file in the backup/);
+    await mount.unlink('/eu/many/2/mine');
+    await restore(admin, folder, { resume: true });
+    expect(await treeOf(mount, '')).toEqual(trees.next);
+  }));

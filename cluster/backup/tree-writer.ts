@@ -12,7 +12,7 @@ import {
   S_ISGID,
 } from '../../metadata/index.js';
 import { keys } from '../../metadata/upkeep/index.js';
-import { Chunk, Entry, Xattrs, type Extent, type Inode } from '../../proto/generated/namespace.js';
+import { Chunk, Entry, Xattrs, type Extent, type Inode, type Xattr } from '../../proto/generated/namespace.js';
 import { keysWithPrefix, UserError } from '../../runtime/index.js';
 import { damaged, type Archive, type Run } from './archive.js';
 import { nameOfBlock } from './lines.js';
@@ -32,7 +32,7 @@ interface Made extends Saved {
   readonly existed: boolean;
 }
 
-/** `finish` sets the time last, so an inode that has it has all else. */
+/** `finish` sets the time last, so an inode that has it was finished. Its bytes and attributes may have changed since. */
 function isFinished(there: Attributes, { mode, uid, gid, size, mtime }: Inode): boolean {
   const isAlike = there.mode === mode && there.uid === uid && there.gid === gid && there.size === size;
   return isAlike && there.mtime.seconds === mtime.seconds && there.mtime.nanos === mtime.nanos;
@@ -114,7 +114,20 @@ export class TreeWriter {
 
   private async makeDirectory(parent: Made, entry: Entry): Promise<Made> {
     const there = await this.find(parent, entry);
-    return there && (there.mode & S_IFMT) === S_IFDIR ? this.adopt(parent, entry, there) : this.make(parent, entry);
+    if (there && (there.mode & S_IFMT) === S_IFDIR) return this.adopt(parent, entry, there);
+    if (there) await this.remove(parent, entry, there);
+    return this.make(parent, entry);
+  }
+
+  /** Frees a name of the backup. What someone has put inside a directory is not the backup's to delete. */
+  private async remove(parent: Made, { name }: Entry, there: Attributes): Promise<void> {
+    if ((there.mode & S_IFMT) !== S_IFDIR) return this.fs.unlink(parent.ino, name);
+    try {
+      await this.fs.rmdir(parent.ino, name);
+    } catch (error) {
+      if (!(error instanceof FsError && error.code === 'ENOTEMPTY')) throw error;
+      throw new UserError(`${textOf(`${parent.path}/${name}`)} is a file in the backup; move the directory there away`);
+    }
   }
 
   private async makeName(parent: Made, entry: Entry): Promise<void> {
@@ -125,7 +138,7 @@ export class TreeWriter {
       if (--earlier.namesLeft === 0) this.linked.delete(entry.ino);
       const { ino } = await earlier.made;
       if (there?.ino === ino) return;
-      if (there) await this.fs.unlink(parent.ino, entry.name);
+      if (there) await this.remove(parent, entry, there);
       await this.fs.link(ino, parent.ino, entry.name);
       return;
     }
@@ -139,9 +152,25 @@ export class TreeWriter {
 
   private async keepOrRemake(parent: Made, entry: Entry, there: Attributes): Promise<Made> {
     const file = await this.adopt(parent, entry, there);
-    if (isFinished(there, file.inode) && (!isRegular(file.inode) || (await this.hasData(file)))) return file;
-    await this.fs.unlink(parent.ino, entry.name);
+    const isAlike = isFinished(there, file.inode) && (await this.hasXattrs(file));
+    if (isAlike && (!isRegular(file.inode) || (await this.hasData(file)))) return file;
+    await this.remove(parent, entry, there);
     return this.make(parent, entry);
+  }
+
+  private async savedXattrs({ inode, partition }: Saved): Promise<Xattr[]> {
+    const bytes = inode.xattrFlags === 0 ? undefined : await this.records.get(partition, keys.xattrsKey(inode.ino));
+    return bytes ? Xattrs.decode(bytes).all.filter(({ name }) => name !== UNFINISHED_MARK) : [];
+  }
+
+  private async xattrNames({ ino }: Made): Promise<string[]> {
+    return (await this.fs.listxattr(ino)).filter((name) => name !== UNFINISHED_MARK);
+  }
+
+  private async hasXattrs(file: Made): Promise<boolean> {
+    const saved = await this.savedXattrs(file);
+    for (const { name, value } of saved) if (!(await this.fs.getxattr(file.ino, name))?.equals(value)) return false;
+    return (await this.xattrNames(file)).length === saved.length;
   }
 
   private async writeData(file: Made): Promise<void> {
@@ -192,14 +221,15 @@ export class TreeWriter {
   }
 
   /** In this order: a change of owner would remove capabilities, and an ACL would change the mode. */
-  private async finish({ ino, inode, partition }: Made): Promise<void> {
+  private async finish(made: Made): Promise<void> {
+    const { ino, inode, existed } = made;
     const { fs } = this;
     const { uid, gid, mode, atime, mtime } = inode;
     if (isDirectory(inode)) await fs.setattr(ino, { uid, gid });
-    const xattrs = inode.xattrFlags === 0 ? undefined : await this.records.get(partition, keys.xattrsKey(inode.ino));
-    for (const { name, value } of xattrs ? Xattrs.decode(xattrs).all : []) {
-      if (name !== UNFINISHED_MARK) await fs.setxattr(ino, name, value);
-    }
+    const xattrs = await this.savedXattrs(made);
+    for (const name of existed ? await this.xattrNames(made) : [])
+      if (!xattrs.some((saved) => saved.name === name)) await fs.removexattr(ino, name);
+    for (const { name, value } of xattrs) await fs.setxattr(ino, name, value);
     await fs.setattr(ino, { mode: (mode & S_IFMT) === S_IFLNK ? undefined : mode, atime, mtime });
     this.progress(++this.inodes);
   }
