@@ -169,7 +169,9 @@ test('a damaged backup is refused before anything is written', () =>
       damage(copy.files);
       expect(await refusal(restore(admin, copy))).toMatch(/the backup is damaged/);
     }
-    expect(cluster.primaryOf('eu').replica.state.header.lastSession).toBe(0);
+    const mount = await cluster.mount();
+    expect([await mount.list('/'), await mount.list('/eu')]).toEqual([['eu'], []]);
+    expect(await mount.fs.listxattr(await mount.ino('/'))).toEqual([]);
   }));
 
 test('a newer format, an unknown snapshot and an empty directory are each refused', async () => {
@@ -342,4 +344,14 @@ test('a resumed restore undoes changes of extended attributes and of types', () 
     await mount.unlink('/eu/many/2/mine');
     await restore(admin, folder, { resume: true });
     expect(await treeOf(mount, '')).toEqual(trees.next);
+  }));
+
+test('a cluster that is not fit is refused before the backup is read through', () =>
+  withAdmin({}, async (cluster, admin) => {
+    const progress = vi.fn();
+    await (await cluster.mount()).write('/eu/f', 'f');
+    expect(await refusal(restore(admin, folder, { progress }))).toMatch(/not empty/);
+    crashRegion(cluster, 'ap');
+    expect(await refusal(restore(admin, folder, { progress }))).toMatch(/cannot reach/);
+    expect(progress).not.toHaveBeenCalled();
   }));

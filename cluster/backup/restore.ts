@@ -109,9 +109,9 @@ export function verifyBackup(folder: Folder, options: RestoreOptions = {}): Prom
   return reading(folder, options, (archive, run) => verify(archive, run, options.progress));
 }
 
-async function checkTopNames({ topology }: ClusterAccess, records: SavedRecords, writer: TreeWriter): Promise<void> {
+async function checkTopNames({ topology }: ClusterAccess, records: SavedRecords): Promise<void> {
   const fixed = topology.current.partitions.flatMap(({ directory }) => directory ?? []);
-  for await (const { name, type } of writer.entriesOf(await records.inode(ROOT_INO, 0))) {
+  for await (const { name, type } of records.entriesOf(await records.inode(ROOT_INO, 0))) {
     const text = Buffer.from(name, 'latin1').toString();
     if (type !== S_IFDIR && fixed.includes(text))
       throw new UserError(`/${text} is a file in the backup, and a region's directory in this cluster`);
@@ -133,32 +133,48 @@ async function writeMarked(client: MountClient, run: Run, writer: TreeWriter): P
   }
 }
 
+/** Runs `work` on a mount, once the cluster is found to be in reach and fit for the run. */
+async function inFitCluster<T>(
+  access: ClusterAccess,
+  run: Run,
+  records: SavedRecords,
+  resume: boolean,
+  work: (client: MountClient) => Promise<T>,
+): Promise<T> {
+  const primaries = new Primaries(access);
+  await Promise.all(primaries.partitions.map((partition) => primaries.table(partition))).finally(() =>
+    primaries.close(),
+  );
+  const blocks = new BlockClient(access);
+  const client = await MountClient.open({ ...access, blocks });
+  try {
+    await checkRestorable(client.fs, run, resume);
+    await checkTopNames(access, records);
+    return await work(client);
+  } catch (error) {
+    throw error instanceof FsError ? new UserError(`cannot restore: ${error.message}`) : error;
+  } finally {
+    // All is durable by now, or else an error that says more is on its way.
+    await client.close().catch(() => undefined);
+    blocks.close();
+  }
+}
+
 /** Nothing is written until the whole backup has been verified, and the cluster found to be in reach and fit for it. */
 export function restore(access: ClusterAccess, folder: Folder, options: RestoreOptions = {}): Promise<RestoreReport> {
+  const { resume = false, progress } = options;
   return reading(folder, options, async (archive, run) => {
-    const contents = await verify(archive, run, options.progress);
-    const primaries = new Primaries(access);
-    await Promise.all(primaries.partitions.map((partition) => primaries.table(partition))).finally(() =>
-      primaries.close(),
-    );
-    const blocks = new BlockClient(access);
-    const client = await MountClient.open({ ...access, blocks });
-    try {
-      const records = new SavedRecords(archive, run);
+    const records = new SavedRecords(archive, run);
+    // Verifying may take hours. So the cluster is checked before it, and again in case it has changed.
+    await inFitCluster(access, run, records, resume, () => Promise.resolve());
+    const contents = await verify(archive, run, progress);
+    return inFitCluster(access, run, records, resume, async (client) => {
       const total = contents.blocks + contents.inodes;
       const writer = new TreeWriter(client.fs, archive, run, records, (done) =>
-        options.progress?.(contents.blocks + done, total),
+        progress?.(contents.blocks + done, total),
       );
-      await checkRestorable(client.fs, run, options.resume ?? false);
-      await checkTopNames(access, records, writer);
       await writeMarked(client, run, writer);
       return { ...contents, inodes: writer.inodes, incomplete: [...writer.incomplete] };
-    } catch (error) {
-      throw error instanceof FsError ? new UserError(`cannot restore: ${error.message}`) : error;
-    } finally {
-      // All is durable by now, or else an error that says more is on its way.
-      await client.close().catch(() => undefined);
-      blocks.close();
-    }
+    });
   });
 }

@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
 import { keys, recordAt, type Pair } from '../../metadata/upkeep/index.js';
-import { Chunk, Inode } from '../../proto/generated/namespace.js';
+import { Chunk, Entry, Inode } from '../../proto/generated/namespace.js';
 import { Pairs, type PageDigest } from '../../proto/generated/upkeep.js';
-import type { KeyRange } from '../../runtime/index.js';
+import { keysWithPrefix, type KeyRange } from '../../runtime/index.js';
 import { BlockSet } from '../cut/index.js';
 import { damaged, type Archive, type Run } from './archive.js';
 
@@ -87,6 +87,11 @@ export class SavedRecords {
       if (bytes) return { partition, inode: Inode.decode(bytes) };
     }
     throw damaged(`it lacks inode ${ino}`);
+  }
+
+  async *entriesOf({ partition, inode }: Saved): AsyncGenerator<Entry> {
+    for await (const [, value] of this.range(partition, keysWithPrefix(keys.slotsOf(inode.ino))))
+      yield Entry.decode(value);
   }
 
   async pairsOf(page: PageDigest): Promise<Pair[]> {

@@ -12,7 +12,7 @@ import {
   S_ISGID,
 } from '../../metadata/index.js';
 import { keys } from '../../metadata/upkeep/index.js';
-import { Chunk, Entry, Xattrs, type Extent, type Inode, type Xattr } from '../../proto/generated/namespace.js';
+import { Chunk, Xattrs, type Entry, type Extent, type Inode, type Xattr } from '../../proto/generated/namespace.js';
 import { keysWithPrefix, UserError } from '../../runtime/index.js';
 import { damaged, type Archive, type Run } from './archive.js';
 import { nameOfBlock } from './lines.js';
@@ -63,7 +63,7 @@ export class TreeWriter {
     for (let directory; (directory = pending.pop());) {
       const parent = directory;
       if (parent.existed) await this.at(parent.path || '/', () => this.stopInheritance(parent));
-      await eachInParallel(this.entriesOf(parent), FILES_AT_ONCE, (entry) =>
+      await eachInParallel(this.records.entriesOf(parent), FILES_AT_ONCE, (entry) =>
         this.at(`${parent.path}/${entry.name}`, async () => {
           if (entry.type === S_IFDIR) pending.push(await this.makeDirectory(parent, entry));
           else await this.makeName(parent, entry);
@@ -72,11 +72,6 @@ export class TreeWriter {
       // Only now, or its children would take its default ACL and change its times.
       await this.at(parent.path || '/', () => this.finish(parent));
     }
-  }
-
-  async *entriesOf({ partition, inode }: Saved): AsyncGenerator<Entry> {
-    for await (const [, value] of this.records.range(partition, keysWithPrefix(keys.slotsOf(inode.ino))))
-      yield Entry.decode(value);
   }
 
   private async at(path: string, work: () => Promise<void>): Promise<void> {
