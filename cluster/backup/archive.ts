@@ -11,6 +11,8 @@ const HEADER_BYTES = MAGIC.length + 4;
 const DIGEST_BYTES = 32;
 const FILE_NAME = /^(\d{6,9})\.(pack|index|partial)$/;
 const MAX_OPEN_PACKS = 64;
+/** Every index is held in memory. This many entries fit a heap of 2 GiB, and are well under the 2^24 of a `Map`. */
+export const MAX_ENTRIES = 4_000_000;
 /** What a file system may put in a directory that is otherwise empty. */
 const IGNORED = ['lost+found'];
 /** A bad sector, and what file systems with checksums of their own say of one. */
@@ -72,6 +74,8 @@ export class Archive {
   readonly broken: number[] = [];
   readonly strangers: string[] = [];
   lastNumber = 0;
+  /** The objects, pages and lost blocks that the indexes list. */
+  entries = 0;
   private readonly objects = new Map<string, Located>();
   private readonly packs = new Map<number, { file: Promise<AppendFile>; readers: number }>();
 
@@ -158,7 +162,9 @@ export class Archive {
     if (!index) return void (this.files.has(fileOf(number, 'partial')) ? this.unfinished : this.broken).push(number);
     const { objects, ...run } = index;
     this.runs.push({ ...run, number, lost: new Set(run.lost) });
+    this.entries += run.partitions.reduce((sum, { pages }) => sum + pages.length, objects.length + run.lost.length);
     // A later copy replaces one that was found damaged.
-    for (const { name, ...place } of objects) this.objects.set(name, { ...place, run: number });
+    for (const { name, offset, length, digest } of objects)
+      this.objects.set(name, { offset, length, digest, run: number });
   }
 }

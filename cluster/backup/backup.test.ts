@@ -355,3 +355,19 @@ test('a cluster that is not fit is refused before the backup is read through', (
     expect(await refusal(restore(admin, folder, { progress }))).toMatch(/cannot reach/);
     expect(progress).not.toHaveBeenCalled();
   }));
+
+test('a run that would make the directory too large to open is refused before its blocks are copied', () =>
+  withAdmin(ONE, async (cluster, admin) => {
+    const own = folderOf();
+    await backUpWith(cluster, admin, own, 'first');
+    const mount = await cluster.mount();
+    for (let index = 0; index < 20; index++) await mount.write(`/eu/${index}`, filler(index), { sync: true });
+    const snapshot = await createSnapshot(admin, 'second');
+    const [before, progress] = [await own.list(), vi.fn()];
+    const within = (maxEntries, target) => refusal(backUp(admin, target, snapshot, { ...OURS, maxEntries, progress }));
+    expect(await within(28, own)).toMatch(/at most 28 blocks and pages; start a new directory/);
+    expect(await within(20, folderOf())).toMatch(/too large/);
+    expect(progress).not.toHaveBeenCalled();
+    expect(await own.list()).toEqual(before);
+    expect(await within(28, folderOf())).toBe('no error');
+  }));

@@ -6,7 +6,7 @@ import { Pairs, type PageDigest } from '../../proto/generated/upkeep.js';
 import { keysWithPrefix, sleep, UserError, type AppendFile } from '../../runtime/index.js';
 import { BlockSet, Primaries, RemoteScans, type ClusterAccess } from '../cut/index.js';
 import { createSnapshot, deleteSnapshot, type SnapshotInfo } from '../snapshots/index.js';
-import { Archive, fileOf, sealIndex, type Folder } from './archive.js';
+import { Archive, fileOf, MAX_ENTRIES, sealIndex, type Folder } from './archive.js';
 import { lineFor, nameOfBlock } from './lines.js';
 import { eachInParallel } from './parallel.js';
 import { Census, nameOfPage, pairsIn } from './saved-records.js';
@@ -18,6 +18,8 @@ const RETRY_MS = 500;
 export interface BackupOptions {
   /** A directory holds the backups of one cluster, so that its last run is never another's. */
   readonly clusterId: string;
+  /** The most entries that the directory's indexes may have together. */
+  readonly maxEntries?: number;
   readonly progress?: (done: number, total: number) => void;
 }
 
@@ -38,6 +40,7 @@ class Copy {
   readonly objects: PackedObject[] = [];
   readonly lost: string[] = [];
   readonly report = { inodes: 0, blocks: 0, sentBytes: 0, reusedBytes: 0, replaced: 0 };
+  private pages = 0;
 
   constructor(
     private readonly access: ClusterAccess,
@@ -45,6 +48,7 @@ class Copy {
     private readonly pack: AppendFile,
     private readonly snapshot: number,
     private readonly line: number,
+    private readonly maxEntries: number,
   ) {}
 
   /** Only digests cross the network for the pages that the directory has. */
@@ -63,12 +67,15 @@ class Copy {
       const copies = await Promise.all(digests.map((page) => this.keep(nameOfPage(page), () => fetch(page))));
       for (const bytes of copies) census.add(pairsIn(bytes));
       pages.push(...digests);
+      this.pages += digests.length;
+      this.checkRoom();
     }
     this.report.inodes += census.inodes;
     return pages;
   }
 
   async blocks(censuses: readonly Census[], progress: BackupOptions['progress']): Promise<void> {
+    this.checkRoom(this.countAbsent(censuses));
     const client = new BlockClient(this.access);
     const total = censuses.reduce((count, { blocks }) => count + blocks.size, 0);
     const seen = new BlockSet();
@@ -86,6 +93,8 @@ class Copy {
               },
             );
           }
+          // Pieces that are fetched again could not be counted beforehand.
+          this.checkRoom();
           progress?.(++done, total);
         });
       }
@@ -93,6 +102,21 @@ class Copy {
       client.close();
     }
     this.report.blocks = seen.size;
+  }
+
+  private countAbsent(censuses: readonly Census[]): number {
+    const absent = new BlockSet();
+    for (const { blocks } of censuses)
+      for (const id of blocks) if (!this.archive.has(nameOfBlock(this.line, id))) absent.add(id);
+    return absent.size;
+  }
+
+  /** A directory that outgrew memory could not be opened, and so none of its runs restored. */
+  private checkRoom(toCome = 0): void {
+    const { archive, objects, lost, pages, maxEntries } = this;
+    if (archive.entries + objects.length + lost.length + pages + toCome <= maxEntries) return;
+    const remedy = archive.entries > 0 ? 'start a new directory' : 'the snapshot is too large for a backup';
+    throw new UserError(`a directory holds at most ${maxEntries.toLocaleString('en-US')} blocks and pages; ${remedy}`);
   }
 
   /** Rejects with `BlockError` only if the block is lost. */
@@ -167,7 +191,7 @@ export async function backUp(
   access: ClusterAccess,
   folder: Folder,
   snapshot: SnapshotInfo,
-  { clusterId, progress }: BackupOptions,
+  { clusterId, maxEntries = MAX_ENTRIES, progress }: BackupOptions,
 ): Promise<BackupReport> {
   const archive = await openForBackup(folder, clusterId);
   const { catalog, entry } = await lookUp(access, snapshot);
@@ -177,7 +201,7 @@ export async function backUp(
   await writeFile(folder, fileOf(run, 'partial'), []);
   const pack = await folder.openFile(fileOf(run, 'pack'));
   const primaries = new Primaries(access);
-  const copy = new Copy(access, archive, pack, snapshot.number, line);
+  const copy = new Copy(access, archive, pack, snapshot.number, line, maxEntries);
   try {
     try {
       const scans = new RemoteScans(primaries, 0);
