@@ -9,6 +9,7 @@ import { fsck } from '../fsck/index.js';
 import { createSnapshot, deleteSnapshot, listSnapshots } from '../snapshots/index.js';
 import { treeOf } from '../snapshots/tree.fixture.js';
 import { backUp, backUpNow, restore, verifyBackup } from './index.js';
+import { UNFINISHED_MARK } from './restore-mark.js';
 
 const ONE = { regions: ['eu'] };
 const TWO = { regions: ['eu', 'us'] };
@@ -370,4 +371,17 @@ test('a run that would make the directory too large to open is refused before it
     expect(progress).not.toHaveBeenCalled();
     expect(await own.list()).toEqual(before);
     expect(await within(28, folderOf())).toBe('no error');
+  }));
+
+test('a restore that a newer release began asks for an upgrade', () =>
+  withAdmin(ONE, async (cluster, admin) => {
+    const mount = await cluster.mount();
+    await mount.write('/eu/f', 'f');
+    for (const [mark, message] of [
+      ['{"format":2}', /format 2.*upgrade/],
+      ['junk', /another backup/],
+    ]) {
+      await mount.fs.setxattr(await mount.ino('/'), UNFINISHED_MARK, Buffer.from(mark));
+      expect(await refusal(restore(admin, folder, { resume: true }))).toMatch(message);
+    }
   }));

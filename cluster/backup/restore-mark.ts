@@ -11,6 +11,20 @@ export function markOf({ cluster, snapshot, createdMs }: Run): Buffer {
   return Buffer.from(JSON.stringify({ snapshot, cluster, createdMs, format: FORMAT }));
 }
 
+function checkFormat(mark: Buffer): void {
+  let format: unknown;
+  try {
+    ({ format } = JSON.parse(mark.toString()) as { format?: unknown });
+  } catch {
+    // Not a mark that any release wrote, so it matches no backup.
+    return;
+  }
+  if (typeof format === 'number' && format > FORMAT)
+    throw new UserError(
+      `the cluster's unfinished restore has format ${format}, and this release reads ${FORMAT}; upgrade meridianfs`,
+    );
+}
+
 async function list(fs: FileSystem, ino: number): Promise<{ ino: number }[]> {
   const { handle } = await fs.open(ino);
   return fs.readdir(handle, DOT_SLOTS, 1024).finally(() => fs.release(handle));
@@ -27,6 +41,7 @@ export async function checkRestorable(fs: FileSystem, run: Run, resume: boolean)
   if (await isEmpty(fs)) return;
   const mark = await fs.getxattr(ROOT_INO, UNFINISHED_MARK);
   if (!mark) throw new UserError('the cluster is not empty; a backup is restored only into one that has no files');
+  checkFormat(mark);
   if (!mark.equals(markOf(run))) {
     throw new UserError(`the cluster holds part of another backup, ${mark}; resume that one, or delete all its files`);
   }
