@@ -24,16 +24,22 @@ export async function takeCut<P extends Purpose>(primaries: Primaries, writes: b
   const startedMs = clock.monotonicMs();
   const heardAtMs = new Map<number, number>();
   let obstacles: number[] = [];
+  let calls: Promise<UpkeepReply | undefined>[] = [];
   const round = async (request: UpkeepRequest, isGood: Purpose['succeeded'] = () => true): Promise<boolean> => {
     const { partitions } = primaries;
-    const replies = await Promise.all(partitions.map((partition) => primaries.call(partition, request)));
+    calls = partitions.map((partition) => primaries.call(partition, request));
+    const replies = await Promise.all(calls);
     for (const partition of partitions) if (replies[partition]) heardAtMs.set(partition, clock.monotonicMs());
     obstacles = partitions.filter((at) => replies[at]?.verdict !== 'done' || !isGood(replies[at], at));
     return obstacles.length === 0;
   };
   const giveUp = async (cut: number, purpose: Purpose): Promise<void> => {
-    const paused = primaries.partitions.filter((partition) => primaries.nodeOf(partition));
-    await Promise.all(paused.map((partition) => primaries.call(partition, { kind: 'resume', cut })));
+    const resume = async (partition: number): Promise<void> => {
+      // A pause may still be on its way, and only its answer says which node to resume.
+      await calls[partition]?.catch(() => undefined);
+      if (primaries.nodeOf(partition)) await primaries.call(partition, { kind: 'resume', cut });
+    };
+    await Promise.all(primaries.partitions.map(resume));
     await purpose.undo();
   };
 

@@ -256,3 +256,14 @@ describe('creating a snapshot', () => {
     }),
   );
 });
+
+test('a name that is taken leaves no distant partition paused', () =>
+  withAdmin({ ...TWO, wan: true }, async (cluster, admin) => {
+    await createSnapshot(admin, 'taken');
+    // The catalog has to answer before the far primary does.
+    const near = adminOf(cluster, `${cluster.primaryOf('global').node.slice(0, 2)}-second-admin`);
+    expect(await refusal(createSnapshot(near, 'taken'))).toMatch(/already/);
+    const startedMs = admin.runtime.clock.monotonicMs();
+    await createSnapshot(admin, 'free');
+    expect(admin.runtime.clock.monotonicMs() - startedMs).toBeLessThan(1500);
+  }));
