@@ -22,7 +22,7 @@ function infoOf({ name, number, createdMs }: Snapshot): SnapshotInfo {
   return { name: Buffer.from(name, 'latin1').toString(), number, createdMs };
 }
 
-export function checkSnapshotName(name: string): void {
+function checkSnapshotName(name: string): void {
   const refuse = (why: string): never => {
     throw new UserError(`${JSON.stringify(name)} cannot name a snapshot: ${why}`, 2);
   };
