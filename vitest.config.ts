@@ -3,7 +3,7 @@ import { defineConfig } from 'vitest/config';
 export default defineConfig({
   test: {
     include: ['{runtime,proto,multicast,datastore,metadata,client,cluster,cli,bench,simulation,test}/**/*.test.ts'],
-    // These limits only catch hangs: no test is timed.
+    // These limits only catch hangs: no test depends on speed.
     testTimeout: 120_000,
     hookTimeout: 120_000,
     maxWorkers: 2,

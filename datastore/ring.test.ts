@@ -19,3 +19,8 @@ it('moves copies only to the node that joins', () => {
   const gainers = ids.flatMap((id) => after.holders(id).filter((node) => !before.holders(id).includes(node)));
   expect(new Set(gainers)).toEqual(new Set(['eu-6']));
 });
+
+it('looks for a block where earlier releases have put it', () => {
+  const holders = ['0.1.1', '1.7.42', '255.9.1000'].map((id) => ringOf(8).holders(id).join());
+  expect(holders).toEqual(['eu-2,eu-4,eu-8', 'eu-7,eu-1,eu-3', 'eu-4,eu-2,eu-6']);
+});

@@ -140,6 +140,6 @@ test('deploy refuses a folder that has files in it', async () => {
 });
 
 test('shellcheck passes every script, and promtool the alert rules', async () => {
-  await sh('shellcheck .ci/run scripts/*.sh deploy/*.sh deploy/templates/*.sh', { cwd: PROJECT });
+  await sh('shellcheck .ci/run scripts/*.sh deploy/*.sh deploy/templates/*.sh test/stored/*.sh', { cwd: PROJECT });
   expect(await sh('promtool check rules --lint-fatal deploy/alerts.yaml', { cwd: PROJECT })).toContain('SUCCESS');
 });

@@ -1,0 +1,49 @@
+#!/usr/bin/env bash
+# Stores a sample with the program in dist/, for later releases to open. Run it as root, once for each release.
+# Usage: test/stored/make.sh primcast|ring
+set -euo pipefail
+protocol=${1:?usage: test/stored/make.sh primcast|ring}
+here=$(realpath "$(dirname "$0")")
+meridianfs=$here/../../dist/cli/main.js
+sample=$here/$("$meridianfs" --version)-$protocol.tar.gz
+work=$(mktemp -d)
+cd "$work"
+
+"$meridianfs" dev cluster --regions eu,us --multicast "$protocol" --lease 2s --mount mnt >ready &
+dev=$!
+trap 'kill $dev 2>/dev/null && wait $dev; umount -l mnt 2>/dev/null; rm -rf --one-file-system "$work"' EXIT
+until grep -q ^ready ready; do kill -0 $dev && sleep 0.1; done
+
+(
+  cd mnt
+  mkdir -p eu/tree/inner shared
+  echo inline >eu/tree/inner/small
+  seq 8000 >eu/tree/pages
+  seq 2000 >shared/everywhere
+  echo far | dd of=eu/sparse bs=1M seek=9 status=none
+  echo bytes >eu/$'\xff\xfe'
+  ln eu/tree/pages us/linked
+  ln -s ../eu/tree us/symbolic
+  mknod us/device c 1 3
+  chown 1000:1001 eu/sparse
+  chmod 4750 eu/sparse
+  setfattr -n user.colour -v blue eu/tree/pages
+  setfacl -m d:u:1000:rx eu/tree
+  "$meridianfs" place eu/tree/inner us
+)
+"$meridianfs" snapshot create cluster/cluster.yaml first
+"$meridianfs" backup cluster/cluster.yaml first backup
+"$here/list.sh" mnt/.snapshots/first >first.txt
+
+# A crash leaves the last changes in the logs alone, which must be read again too.
+sleep 5
+echo changed >>mnt/eu/tree/pages
+rm mnt/eu/sparse
+mv mnt/shared/everywhere mnt/shared/renamed
+sync mnt/eu
+"$here/list.sh" mnt >live.txt
+cat cluster/run/*.pid | xargs kill -KILL
+wait $dev || true
+
+tar --create --gzip --file "$sample" --sort=name --numeric-owner --exclude='LOG*' --exclude=cluster/{log,run,secret} \
+  cluster backup first.txt live.txt
