@@ -86,14 +86,12 @@ test('a removal that would lose a quorum, a region or its room is refused, and c
     expect(versionAt(cluster, 'eu-1')).toBe(0);
   }));
 
-test('a removal is refused if one node has no room for its share, whether the leaver is alive or dead', () =>
+test('a removal is refused if one node has no room for its share', () =>
   withCluster([...EU, 'eu-4'], async (cluster) => {
     await writeFiles(await cluster.mount(), '/eu');
     cluster.crash('eu-2');
     await cluster.start('eu-2', { capacityBytes: 1000 });
     await cluster.until(() => cluster.votersOf(0));
-    expect(await refusal(cluster.remove('eu-4'))).toMatch(/no room for that on eu-2 \([^,]*;/);
-    cluster.crash('eu-4');
     expect(await refusal(cluster.remove('eu-4'))).toMatch(/no room for that on eu-2 \([^,]*;/);
     expect(versionAt(cluster, 'eu-1')).toBe(0);
   }));

@@ -10,26 +10,27 @@ type Usage = ReadonlyMap<string, Pick<BlockServerStatus, 'bytes' | 'freeBytes'>>
 
 const sumOf = (values: readonly number[]): number => values.reduce((sum, each) => sum + each, 0);
 
-/** The ring takes no account of room, and one full node stops its region's writes, so each heir must fit its share. */
+/**
+ * The ring takes no account of room, and one full node stops its region's writes, so each heir must fit its share.
+ * A dead node passes: repair makes its copies elsewhere whether it is removed or not.
+ */
 export function checkRoom(nodes: readonly NodeSpec[], leaver: NodeSpec, usage: Usage): void {
   const holders = nodes.filter(({ region, joining }) => region === leaver.region && !joining);
   const heirs = holders.filter(({ name, draining }) => name !== leaver.name && !draining);
-  const known = heirs.flatMap(({ name }) => usage.get(name)?.bytes ?? []);
   // With no more nodes than copies, each has every block already.
-  if (holders.length <= COPIES || known.length === 0) return;
+  if (holders.length <= COPIES || !usage.has(leaver.name)) return;
 
-  // A dead node held about what the others do. If it is draining, they have been making its copies since.
-  const bytesOf = ({ name, draining }: NodeSpec): number =>
-    usage.get(name)?.bytes ?? (draining ? 0 : sumOf(known) / known.length);
-  const bytesAfter = (sumOf(holders.map(bytesOf)) * Math.min(COPIES, heirs.length)) / COPIES;
-  const share = Math.ceil((MARGIN * (bytesAfter - sumOf(heirs.map(bytesOf)))) / heirs.length);
+  const bytesNow = sumOf(holders.map(({ name }) => usage.get(name)?.bytes ?? 0));
+  const share = (bytesNow * Math.min(COPIES, heirs.length)) / COPIES / heirs.length;
   const lacking = heirs.flatMap(({ name }) => {
-    const freeBytes = usage.get(name)?.freeBytes ?? Infinity;
-    return freeBytes < share ? `${name} (${Math.floor(freeBytes / MIB)} MiB free)` : [];
+    const { bytes = 0, freeBytes = Infinity } = usage.get(name) ?? {};
+    const needed = MARGIN * (share - bytes);
+    if (freeBytes >= needed) return [];
+    return `${name} (${Math.floor(freeBytes / MIB)} MiB free of the ${Math.ceil(needed / MIB)} MiB needed)`;
   });
   if (lacking.length === 0) return;
   throw new UserError(
-    `cannot remove ${leaver.name}: each other node of ${leaver.region} must take about ${Math.ceil(share / MIB)} MiB of its ` +
-      `blocks, and there is no room for that on ${lacking.join(', ')}; add a node, or delete files`,
+    `cannot remove ${leaver.name}: the other nodes of ${leaver.region} must share its blocks, and there is no room ` +
+      `for that on ${lacking.join(', ')}; add a node, or delete files`,
   );
 }
