@@ -385,3 +385,11 @@ test('a restore that a newer release began asks for an upgrade', () =>
       expect(await refusal(restore(admin, folder, { resume: true }))).toMatch(message);
     }
   }));
+
+test('a run that follows one which cannot be read builds on no earlier block', () =>
+  withAdmin(ONE, async (cluster, admin) => {
+    const own = folderOf();
+    for (const name of ['first', 'second']) await backUpWith(cluster, admin, own, name);
+    const third = await backUpWith(cluster, admin, failing(own, '000002.index', 'read'), 'third');
+    expect(third.sentBytes).toBeGreaterThanOrEqual(3 * filler('first').length);
+  }));

@@ -14,6 +14,8 @@ import { Census, nameOfPage, pairsIn } from './saved-records.js';
 const BLOCKS_AT_ONCE = 32;
 const READ_TRIES = 5;
 const RETRY_MS = 500;
+/** After this many, a lost block gets one more try and not four, which would add hours to every backup. */
+const MANY_LOST = 64;
 
 export interface BackupOptions {
   /** A directory holds the backups of one cluster, so that its last run is never another's. */
@@ -126,7 +128,8 @@ class Copy {
         return await client.read(id, 0, MAX_BLOCK_BYTES, regions);
       } catch (error) {
         if (!(error instanceof BlockError)) throw error;
-        if (tries === READ_TRIES) {
+        const isOneOfMany = error.reason === 'lost' && this.lost.length >= MANY_LOST;
+        if (tries === READ_TRIES || (isOneOfMany && tries === 2)) {
           if (error.reason === 'lost') throw error;
           throw new UserError(
             `cannot read the snapshot's data: ${error.message}; bring the nodes that are down back (see \`meridianfs status\`) and try again`,
@@ -197,7 +200,7 @@ export async function backUp(
   const { catalog, entry } = await lookUp(access, snapshot);
   for (const run of archive.unfinished) await discard(folder, run);
   const run = archive.lastNumber + 1;
-  const line = lineFor(archive.runs, catalog, entry) ?? run;
+  const line = lineFor(archive, catalog, entry) ?? run;
   await writeFile(folder, fileOf(run, 'partial'), []);
   const pack = await folder.openFile(fileOf(run, 'pack'));
   const primaries = new Primaries(access);

@@ -6,6 +6,10 @@ protocol=${1:?usage: test/stored/make.sh primcast|ring}
 here=$(realpath "$(dirname "$0")")
 meridianfs=$here/../../dist/cli/main.js
 sample=$here/$("$meridianfs" --version)-$protocol.tar.gz
+if [ -e "$sample" ]; then
+  echo "$sample exists, and a sample is never changed" >&2
+  exit 1
+fi
 work=$(mktemp -d)
 cd "$work"
 
