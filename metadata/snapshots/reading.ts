@@ -6,28 +6,40 @@ import { scanPages, type KeyRange, type StoreReader } from '../../runtime/index.
 import { chunksBetween } from '../namespace/index.js';
 import { ENTRIES_IN_PAGE, MAX_CHUNKS_IN_QUERY } from '../queries.js';
 import { chunkKey, entryKey, inodeKey, slotKey, VERSIONS, xattrsKey } from '../state/keys.js';
-import { merged, valueIn, type Pages, type Pair } from '../state/pages.js';
+import { interleaved, valueIn, type Overlay, type Pages, type Pair } from '../state/pages.js';
 import { stampOf, versionAt } from './versions.js';
 
 /** Chunks past this many extents are left out of an answer, though never the first. */
 const EXTENTS_IN_ANSWER = 8192;
 
-/** Only for ranges inside the namespace. */
-export function pagesAsOf(pages: Pages, snapshot: number): Pages {
-  async function* unchanged(range: KeyRange): AsyncGenerator<Pair[]> {
-    for await (const page of pages(range)) yield page.filter(([, bytes]) => stampOf(bytes) < snapshot);
+/**
+ * Every live record and version in a range of the namespace, in the order of their keys, without its value if the
+ * snapshot does not see it. There can be millions of those in a row, so a reader that must end in time counts them.
+ */
+export function recordsAsOf(pages: Pages, snapshot: number, { gte, lt }: KeyRange): AsyncGenerator<Overlay[]> {
+  async function* live(): AsyncGenerator<Overlay[]> {
+    for await (const page of pages({ gte, lt }))
+      yield page.map(([key, bytes]) => [key, stampOf(bytes) < snapshot ? bytes : undefined]);
   }
-  async function* replaced({ gte, lt }: KeyRange): AsyncGenerator<Pair[]> {
+  async function* replaced(): AsyncGenerator<Overlay[]> {
     // A bound may be a key and a zero byte, which is also how that key's versions begin.
     const stored = (bound: string): string => VERSIONS + bound.replace('\0', '\x01');
     for await (const page of pages({ gte: stored(gte), lt: stored(lt) })) {
-      yield page.flatMap(([stored, bytes]): Pair[] => {
+      yield page.map(([stored, bytes]) => {
         const { key, until } = versionAt(stored);
-        return stampOf(bytes) < snapshot && snapshot <= until ? [[key, bytes]] : [];
+        return [key, stampOf(bytes) < snapshot && snapshot <= until ? bytes : undefined];
       });
     }
   }
-  return (range) => merged(unchanged(range), replaced(range));
+  return interleaved(live(), replaced());
+}
+
+/** Only for ranges inside the namespace. */
+export function pagesAsOf(pages: Pages, snapshot: number): Pages {
+  return async function* (range) {
+    for await (const page of recordsAsOf(pages, snapshot, range))
+      yield page.filter((record): record is Pair => record[1] !== undefined);
+  };
 }
 
 /** Answers a mount's query from a store that does not change meanwhile. */

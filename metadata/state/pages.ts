@@ -45,6 +45,28 @@ export async function* merged(
   for (let next = await below.next(); !next.done; next = await below.next()) yield next.value;
 }
 
+/** All of both in one order, reading neither more than a page ahead of the other. */
+export async function* interleaved(
+  first: AsyncIterator<Overlay[]>,
+  second: AsyncIterator<Overlay[]>,
+): AsyncGenerator<Overlay[]> {
+  const nextPage = async (side: AsyncIterator<Overlay[]>): Promise<Overlay[] | undefined> => {
+    const next = await side.next();
+    return next.done ? undefined : next.value;
+  };
+  let [a, b] = [await nextPage(first), await nextPage(second)];
+  while (a && b) {
+    const result: Overlay[] = [];
+    let [i, j] = [0, 0];
+    while (i < a.length && j < b.length) result.push(a[i]![0] <= b[j]![0] ? a[i++]! : b[j++]!);
+    yield result;
+    a = i < a.length ? a.slice(i) : await nextPage(first);
+    b = j < b.length ? b.slice(j) : await nextPage(second);
+  }
+  for (; a; a = await nextPage(first)) yield a;
+  for (; b; b = await nextPage(second)) yield b;
+}
+
 export async function valueIn(pages: Pages, key: string): Promise<Buffer | undefined> {
   for await (const [pair] of pages({ gte: key, lt: `${key}\x01` })) if (pair) return pair[1];
   return undefined;

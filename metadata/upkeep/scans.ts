@@ -6,7 +6,7 @@ import type { StoredPair } from '../../proto/generated/peer.js';
 import { SnapshotTable } from '../../proto/generated/snapshots.js';
 import { Pairs, type Scan, type Scanned } from '../../proto/generated/upkeep.js';
 import { numberInKey } from '../../runtime/index.js';
-import { pagesAsOf } from '../snapshots/reading.js';
+import { recordsAsOf } from '../snapshots/reading.js';
 import { heldIn, NO_SNAPSHOTS } from '../snapshots/table.js';
 import { isVersionNeeded } from '../snapshots/versions.js';
 import { NAMESPACE, SNAPSHOTS, VERSIONS } from '../state/keys.js';
@@ -14,6 +14,8 @@ import { valueIn, type Pages } from '../state/pages.js';
 
 /** A piece ends once it has covered this much. */
 const PIECE_BYTES = 2 << 20;
+/** Or once it has passed this many records that its snapshot does not see. */
+const PIECE_UNSEEN = 32_768;
 const PAIR_OVERHEAD_BYTES = 64;
 /** A digest covers this many pairs on average, and ends early at the size below. */
 const PAIRS_IN_DIGEST = 256;
@@ -72,9 +74,20 @@ export async function scanPiece(all: Pages, scan: Scan): Promise<Scanned | undef
     pieceBytes += runBytes;
     [run, runBytes] = [[], 0];
   };
-  for await (const page of (snapshot === 0 ? all : pagesAsOf(all, snapshot))({ gte: scan.gte, lt: scan.lt })) {
+  const range = { gte: scan.gte, lt: scan.lt };
+  let unseen = 0;
+  let lastKey = '';
+  for await (const page of snapshot === 0 ? all(range) : recordsAsOf(all, snapshot, range)) {
     for (const [key, value] of page) {
-      if (pieceBytes >= PIECE_BYTES) return { ...scanned, next: key };
+      if (key !== lastKey && (pieceBytes >= PIECE_BYTES || unseen >= PIECE_UNSEEN)) {
+        endRun();
+        return { ...scanned, next: key };
+      }
+      lastKey = key;
+      if (!value) {
+        unseen++;
+        continue;
+      }
       run.push({ key, value });
       runBytes += key.length + value.length + PAIR_OVERHEAD_BYTES;
       if (runBytes >= DIGEST_BYTES || crc32(key) % PAIRS_IN_DIGEST === 0) endRun();
