@@ -14,8 +14,8 @@ import { RpcClient, sleep } from '../../runtime/index.js';
 import type { ClusterAccess } from '../cut/index.js';
 
 const PEEK_TIMEOUT_MS = 2000;
-/** An inode that is still being redirected after this many hops is between two partitions. */
-const MAX_HOPS = 6;
+/** Forwards can lead through every partition. An inode that takes this many hops more is between two. */
+const SPARE_HOPS = 3;
 const TRIES_IN_TRANSIT = 20;
 const TRANSIT_MS = 100;
 
@@ -40,7 +40,8 @@ export class Finder {
   async findAll(inos: readonly number[], guess: number): Promise<{ found: Found[]; inTransit: number[] }> {
     const found: Found[] = [];
     let asking = new Map(inos.length > 0 ? [[guess, [...inos]]] : []);
-    for (let hops = 0; hops < MAX_HOPS && asking.size > 0; hops++) {
+    const maxHops = this.access.topology.current.partitions.length + SPARE_HOPS;
+    for (let hops = 0; hops < maxHops && asking.size > 0; hops++) {
       const next = new Map<number, number[]>();
       const surveys = [...asking].map(async ([home, asked]) => {
         const { sightings, position } = await this.primaries.call(home, { kind: 'survey', inos: asked });

@@ -45,6 +45,19 @@ describe('place', () => {
       await expectIn(cluster, eu, 'us', ['/eu/t/sub', '/eu/t/sub/deep/f0']);
     }));
 
+  test('follows a pinned file that has been through every one of many partitions', () => {
+    const regions = Array.from({ length: 9 }, (_, at) => `r${at}`);
+    return inCluster({ regions }, async (cluster) => {
+      const mount = await cluster.mount('r0');
+      await mount.mkdir('/r0/d');
+      await mount.write('/r0/d/f', 'x', { sync: true });
+      for (const partition of regions.slice(1)) await placePath(mount, '/r0/d/f', partition);
+      await placePath(mount, '/r0/d', 'global');
+      await expectIn(cluster, mount, 'global', ['/r0/d']);
+      await expectIn(cluster, mount, 'r8', ['/r0/d/f']);
+    });
+  });
+
   test('the later of two places wins, and the earlier says so', () =>
     inCluster(TWO, async (cluster) => {
       const eu = await cluster.mount('eu');

@@ -12,8 +12,8 @@ import { attempt, orderMove, vectorWith, type MoveContext } from './context.js';
 import { ObstacleError } from './primaries.js';
 
 const CHILDREN_AT_ONCE = 1024;
-/** A child that is still not bound after this many looks leaves its directory for a later pass. */
-const MAX_LOOKS = 8;
+/** Forwards can lead through every partition. A child that takes this many looks more waits for a later pass. */
+const SPARE_LOOKS = 5;
 
 interface Child {
   readonly directory: Inode;
@@ -65,7 +65,8 @@ export class Descent {
 
   private async bindAll(all: Child[]): Promise<void> {
     let children = all;
-    for (let looks = 0; looks < MAX_LOOKS && children.length > 0; looks++) {
+    const maxLooks = this.context.reign.replica.options.topology.current.partitions.length + SPARE_LOOKS;
+    for (let looks = 0; looks < maxLooks && children.length > 0; looks++) {
       const groups = new Map<string, Child[]>();
       for (const child of children) {
         const key = `${child.home} ${child.directory.planned}`;
