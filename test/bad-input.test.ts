@@ -69,6 +69,12 @@ describe('with a cluster', () => {
     expect(await cluster.sh('ls a/eu')).toBe('open\n');
   });
 
+  test('unmounting a live mount whose control socket has been removed', async () => {
+    await cluster.sh('mv /run/meridianfs/$(mountpoint -d a).sock{,.aside}');
+    await refusedHere('meridianfs umount a', 1, /a is alive/);
+    await cluster.sh('mv /run/meridianfs/$(mountpoint -d a).sock{.aside,}');
+  });
+
   test('a caller with another secret', async () => {
     await cluster.sh('mkdir other; cp cluster/cluster.yaml other; echo not-the-secret-of-this-cluster >other/secret');
     await refusedHere(

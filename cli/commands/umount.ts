@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { unmountPath } from '../../client/fuse/mount-point.js';
+import { isStale, unmountPath } from '../../client/fuse/mount-point.js';
 import { callMount, MountGoneError } from '../../cluster/control/channel.js';
 import { locate } from '../../cluster/control/mount-table.js';
 import { UserError } from '../../runtime/errors.js';
@@ -12,6 +12,9 @@ async function umount(given: string, { force = false }: { force?: boolean }): Pr
     await callMount(mount, 'unmount', { path, force });
   } catch (error) {
     if (!(error instanceof MountGoneError)) throw error;
+    if (!force && !(await isStale(path))) {
+      throw new UserError(`${given} is alive, but its control socket has been removed; stop its process with SIGTERM`);
+    }
     await unmountPath(path, { detach: true });
     throw new UserError(`${given} is unmounted, but its process had died: writes that were not synced may be lost`);
   }

@@ -75,10 +75,9 @@ export async function checkMountPoint(given: string): Promise<string> {
 
 const PROBE_MS = 1000;
 
-async function refuseIfMounted(path: string): Promise<void> {
-  const mounted = await fuseMountAt(path);
-  if (!mounted) return;
-  const isStale = await new Promise<boolean>((answer) => {
+/** Whether the process of the FUSE mount at `path` has gone. */
+export function isStale(path: string): Promise<boolean> {
+  return new Promise((answer) => {
     const timer = setTimeout(answer, PROBE_MS, false);
     // The kernel never answers statfs from a cache.
     statfs(path)
@@ -88,7 +87,12 @@ async function refuseIfMounted(path: string): Promise<void> {
       )
       .finally(() => clearTimeout(timer));
   });
-  if (isStale) throw stale(path);
+}
+
+async function refuseIfMounted(path: string): Promise<void> {
+  const mounted = await fuseMountAt(path);
+  if (!mounted) return;
+  if (await isStale(path)) throw stale(path);
   throw new UserError(`${path} is busy: a file system (${mounted.type}) is already mounted there; unmount it first`);
 }
 

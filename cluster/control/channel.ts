@@ -1,7 +1,7 @@
 // How commands such as `stats` talk to a mount's process: one line of JSON over a Unix socket, answered by any
 // number of progress lines and one result. The socket's folder admits only the mount's owner, and root.
 import { once } from 'node:events';
-import { lstatSync, mkdirSync, rmSync } from 'node:fs';
+import { lstatSync, mkdirSync, renameSync, rmSync } from 'node:fs';
 import { connect, createServer, type Socket } from 'node:net';
 import { dirname, join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -33,7 +33,7 @@ type Reply =
 export class MountGoneError extends UserError {}
 
 /** The caller may be root and the owner someone else, so these follow from the mount table alone. */
-function socketPaths({ device, owner }: MountEntry): string[] {
+export function socketPaths({ device, owner }: MountEntry): string[] {
   const folders = [owner === 0 ? '/run/meridianfs' : `/run/user/${owner}/meridianfs`, `/tmp/meridianfs-${owner}`];
   return folders.map((folder) => join(folder, `${device}.sock`));
 }
@@ -65,7 +65,7 @@ async function answer(line: string, handlers: ControlHandlers, progress: ReportP
 }
 
 export interface ControlServer {
-  /** Removes the socket at once, and resolves when the requests under way have been answered. */
+  /** Takes no more callers, and resolves when the requests under way have been answered. */
   close(): Promise<void>;
 }
 
@@ -95,9 +95,12 @@ export async function serveControl(mount: MountEntry, handlers: ControlHandlers)
     });
   });
   server.maxConnections = MAX_CALLERS;
-  // The device number is ours now, so a socket with this name was left by a process that died.
-  rmSync(path, { force: true });
-  await once(server.listen(path), 'listening');
+  // Closing removes the name that was bound. By then the kernel may have given the device number to a new mount, so that
+  // is another name, and the dead socket stays until the number's next owner replaces it.
+  const bound = `${path}.${process.pid}`;
+  rmSync(bound, { force: true });
+  await once(server.listen(bound), 'listening');
+  renameSync(bound, path);
   return {
     async close() {
       server.close();
