@@ -6,7 +6,6 @@ export default defineConfig({
     // These limits only catch hangs: no test depends on speed.
     testTimeout: 120_000,
     hookTimeout: 120_000,
-    // One more than two cores can run, since tests of real clusters spend much of their time waiting.
-    maxWorkers: 3,
+    maxWorkers: 2,
   },
 });
