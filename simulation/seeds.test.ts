@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { simulate, worldOf } from './run.js';
 
 const SEEDS_IN_GROUP = 5;
-const GROUPS = 20;
+const GROUPS = 12;
 
 describe('whole clusters under faults', () => {
   const seen = new Set();

@@ -12,7 +12,7 @@ afterAll(() => removeFolder(root));
 const inRoot = (script) =>
   sh(`unset \${!npm_@}; export npm_config_prefer_offline=true npm_config_audit=false\n${script}`, {
     cwd: root,
-    env: { PROJECT, GIT_CONFIG_GLOBAL: '/dev/null' },
+    env: { PROJECT, GIT_CONFIG_GLOBAL: '/dev/null', NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS },
     timeoutMs: LIMIT_MS,
   });
 

@@ -64,7 +64,8 @@ export class Running {
   ) {
     this.child = spawn(argv[0], argv.slice(1), {
       cwd,
-      env: { ...process.env, ...env },
+      // Node would parse a bundle of authorities at every start, which is a tenth of the cost of a short command.
+      env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined, ...env },
       detached: true,
       stdio: ['ignore', 'pipe', 'pipe'],
     });

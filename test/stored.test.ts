@@ -31,7 +31,7 @@ test.each(SAMPLES)('the crashed cluster of %s opens whole, and takes changes', a
 
 // A backup does not depend on the protocol.
 test.each(SAMPLES.filter((name) => name.includes('primcast')))('the backup of %s is restored whole', async (sample) => {
-  const cluster = await ownCluster(LAYOUT);
+  const cluster = await ownCluster({ mounts: LAYOUT.mounts });
   await unpack(cluster, sample, 'backup first.txt');
   succeeded(await cli('restore', cluster.file, cluster.path('backup')), 'restore');
   expect(await cluster.sh('"$LIST" mnt | diff -a first.txt -', { env })).toBe('');

@@ -1,3 +1,3 @@
 import { describeTwoMounts } from './two-mounts.fixture.js';
 
-describeTwoMounts('two mounts over primcast', ['--multicast=primcast']);
+describeTwoMounts('two mounts over primcast', ['--multicast=primcast'], 120);

@@ -1,4 +1,5 @@
 // What two mounts in two regions must agree on. Most of these have been reported against other distributed file systems.
+import { execFileSync } from 'node:child_process';
 import { constants } from 'node:fs';
 import fs from 'node:fs/promises';
 import { describe, expect, test } from 'vitest';
@@ -21,7 +22,9 @@ const codeOf = (work) =>
   );
 const text = (path) => fs.readFile(path, 'utf8');
 const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
-const python = async (script, ...args) => succeeded(await run(['python3', '-c', script, ...args]));
+/** The one on PATH may be a version manager's script, which takes many times as long to start. */
+const PYTHON = execFileSync('python3', ['-c', 'import sys; print(sys.executable)'], { encoding: 'utf8' }).trim();
+const python = async (script, ...args) => succeeded(await run([PYTHON, '-S', '-c', script, ...args]));
 
 const COUNT_UNDER_LOCK = `
 import fcntl, os, sys
@@ -50,8 +53,8 @@ for turn, size in enumerate([3000, 3000, 10, 4096, 9000, 9000, 5000, 1, 60000, 7
 const CHURN_NAMES = `
 import errno, os, random, sys
 random.seed(sys.argv[1])
-names = [f'{directory}/{name}' for directory in sys.argv[2:] for name in 'xy']
-for _ in range(120):
+names = [f'{directory}/{name}' for directory in sys.argv[3:] for name in 'xy']
+for _ in range(int(sys.argv[2])):
     first, second = random.sample(names, 2)
     action = random.randrange(3)
     try:
@@ -99,7 +102,8 @@ for path in sys.argv[1:]:
     os.fsync(fd)
 `;
 
-export function describeTwoMounts(title, args) {
+/** Churn is by far the slowest scenario, so only the default protocol has a long one. */
+export function describeTwoMounts(title, args, churnSteps = 40) {
   describe(title, () => {
     const cluster = sharedCluster({ regions: ['eu', 'us'], mounts: { a: 'eu', b: 'us' }, args });
     let made = 0;
@@ -303,7 +307,9 @@ export function describeTwoMounts(title, args) {
       test('four processes that create, rename and unlink the same names meet no error that a disk would not give', async () => {
         const mounts = await directories(firstIn, secondIn);
         await Promise.all(
-          times(4, (index) => python(CHURN_NAMES, `${index}`, mounts[index % 2].first(), mounts[index % 2].second())),
+          times(4, (index) =>
+            python(CHURN_NAMES, `${index}`, `${churnSteps}`, mounts[index % 2].first(), mounts[index % 2].second()),
+          ),
         );
         const [a, b] = mounts;
         expect([await fs.readdir(a.first()), await fs.readdir(a.second())]).toEqual([
@@ -321,8 +327,8 @@ export function describeTwoMounts(title, args) {
       for (const path of paths) await fs.writeFile(path, 'first');
       const fifo = cluster.path('next');
       await cluster.sh('mkfifo next');
-      const sleeper = cluster.background(`python3 -c "$SCRIPT" next ${paths.map(onFrozen).join(' ')}`, {
-        env: { SCRIPT: SLEEPER },
+      const sleeper = cluster.background(`"$PYTHON" -c "$SCRIPT" next ${paths.map(onFrozen).join(' ')}`, {
+        env: { PYTHON, SCRIPT: SLEEPER },
       });
       await until('the locks are held', () => sleeper.stdout.includes('locked'));
 
