@@ -53,7 +53,7 @@ function lockOf({ owner }: OpenHandle, { family, exclusive, first, last }: LockR
 /** Every method resolves to undefined if the call failed. */
 export class Kernel {
   private readonly caches: KernelCaches;
-  private changesInProgress = 0;
+  private slowChanges = 0;
 
   constructor(
     readonly actor: Actor,
@@ -232,11 +232,12 @@ export class Kernel {
   }
 
   /**
-   * A mount with `sync` shows a change to its own calls before it lets the changing call return, and the kernel learns
-   * of it only then. A local disk has the same window, so it is not held against the mount.
+   * A mount may show a change to its own calls before it lets the changing call return, and the kernel learns of it
+   * only then: with `sync`, and when a removal or rename has to correct the kernel first. A local disk has the same
+   * window, so it is not held against the mount.
    */
   private get mayUseCaches(): boolean {
-    return !this.actor.options.sync || this.changesInProgress === 0;
+    return this.slowChanges === 0;
   }
 
   private answerFromCache(request: Request, reply: Reply): Reply {
@@ -252,8 +253,9 @@ export class Kernel {
     named: (Stat | undefined)[] = [],
   ): Promise<Reply | undefined> {
     const { caches } = this;
+    const slow = Number(Boolean(this.actor.options.sync) || request.kind === 'remove' || request.kind === 'rename');
     return this.call(request, file, async (call) => {
-      this.changesInProgress++;
+      this.slowChanges += slow;
       try {
         const reply = await work(call);
         const now = this.history.moment();
@@ -264,7 +266,7 @@ export class Kernel {
         for (const place of places) caches.nameChanged(place, place === places.at(-1) ? put : undefined, now);
         return reply;
       } finally {
-        this.changesInProgress--;
+        this.slowChanges -= slow;
       }
     });
   }
