@@ -98,13 +98,22 @@ export class BlockCache {
   /** Starts a fetch that nobody waits for yet. */
   prefetch(id: BlockId, start: number, end: number, regions: readonly string[]): void {
     if (this.staged.has(id) || pieceWith(this.cached.peek(id), start, end)) return;
-    const loans: Loans = [];
-    this.fetch(id, start, end, regions, loans).catch(() => undefined);
-    this.giveBack(loans);
+    this.request(id, start, end, regions).data.catch(() => undefined);
   }
 
   /** Rejects with `BlockError`. */
   fetch(id: BlockId, start: number, end: number, regions: readonly string[], loans?: Loans): Promise<Buffer> {
+    const { piece, data } = this.request(id, start, end, regions);
+    lend(piece, loans);
+    return data;
+  }
+
+  private request(
+    id: BlockId,
+    start: number,
+    end: number,
+    regions: readonly string[],
+  ): { piece: Piece; data: Promise<Buffer> } {
     const startedMs = this.clock.monotonicMs();
     const ended = this.roundTripTo(regions).begin();
     this.counters.blockReads++;
@@ -120,9 +129,8 @@ export class BlockCache {
       },
     );
     const piece: Piece = { start, end, data, loans: 0, isDropped: false };
-    lend(piece, loans);
     this.add(id, piece);
-    return data;
+    return { piece, data };
   }
 
   private roundTripTo(regions: readonly string[]): RoundTrip {
